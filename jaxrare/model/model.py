@@ -112,6 +112,7 @@ class Model:
         discrete: Time counts steps. The rates in each state then sum to 1, or to 0.
         assumptions: What the reader had to decide; results repeat them.
         unused: What the file declares and nothing reads.
+        files: The path of every file that was read for it, the model's own first.
     """
 
     variables: tuple[Variable, ...]
@@ -127,6 +128,7 @@ class Model:
     discrete: bool = False
     assumptions: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for variable in self.variables:
