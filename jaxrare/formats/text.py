@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import bisect
 import codecs
+import dataclasses
 import functools
+import math
 import os
 from pathlib import Path
 
@@ -12,26 +14,56 @@ from jaxrare.errors import InvalidInputError, Place, TooLargeError
 
 LARGEST_FILE = 32 * 2**20
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Latin-1 is cp1252 for the five bytes that cp1252 leaves out.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     """The text of a file, without a byte-order mark and with "\\n" ending each line.
 
     Raises:
         InvalidInputError: It is missing, unreadable, or not text.
         TooLargeError: It is larger than `LARGEST_FILE` bytes.
     """
-    place = Place(os.fspath(path))
+    return Files(encoding).read(path)
+
+
+@dataclasses.dataclass
+class Files:
+    """Reads the files of one model, and remembers which they were.
+
+    Attributes:
+        encoding: The encoding of each, where the user named one.
+        paths: Those read so far.
+        assumptions: A sentence for each that was not UTF.
+    """
+
+    encoding: str | None = None
+    paths: list[str] = dataclasses.field(default_factory=list)
+    assumptions: list[str] = dataclasses.field(default_factory=list)
+
+    def read(self, path: str | os.PathLike[str]) -> str:
+        """As `read_text`."""
+        place = Place(os.fspath(path))
+        text, encoding = _decode(_read_bytes(place), self.encoding, place)
+        if "\0" in text:
+            hint = "Save it as plain text (UTF-8)."
+            raise InvalidInputError("this is not a text file, or it is cut short", place, hint)
+        if place.source not in self.paths:
+            self.paths.append(place.source)
+            if not encoding.startswith("utf"):
+                mend = "" if self.encoding else " If it is in another encoding, give --encoding."
+                name = Path(path).name
+                self.assumptions.append(f"{name} is not UTF, and was read as {encoding}.{mend}")
+        text = text.removeprefix("\ufeff").removesuffix("\x1a")  # DOS's end-of-file mark
+        return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(place: Place) -> bytes:
     try:
-        if Path(path).is_dir():
+        if Path(place.source).is_dir():
             raise InvalidInputError("this is a directory, not a file", place)
-        with open(path, "rb") as file:
+        with open(place.source, "rb") as file:
             data = file.read(LARGEST_FILE + 1)
     except FileNotFoundError:
         raise InvalidInputError("there is no such file", place) from None
@@ -40,30 +72,31 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise InvalidInputError(f"the file cannot be read: {cause}", place) from None
     if len(data) > LARGEST_FILE:
         raise TooLargeError(f"the file is past the limit of {LARGEST_FILE >> 20} MiB", place)
-    text = _decode(data, place).removesuffix("\x1a")  # DOS's end-of-file mark
-    if "\0" in text:
-        raise InvalidInputError("this is not a text file", place, "Save it as plain text (UTF-8).")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return data
 
 
-def _decode(data: bytes, place: Place) -> str:
-    wide = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if wide is None and len(data) >= 4 and data[:4].count(0) == 2:
-        wide = "utf-16-le" if data[1] == data[3] == 0 else "utf-16-be"
-    if wide:
+def _decode(data: bytes, encoding: str | None, place: Place) -> tuple[str, str]:
+    """The text, and the name of its encoding."""
+    if encoding is not None:
         try:
-            return data.decode(wide)
-        except UnicodeDecodeError:
-            raise InvalidInputError(
-                "this is not a text file, or it is cut short", place, "Save it as UTF-8."
-            ) from None
-    data = data.removeprefix(codecs.BOM_UTF8)
-    for encoding in ("utf-8", "cp1252"):  # what Windows calls Latin-1
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+            return data.decode(encoding), codecs.lookup(encoding).name
+        except UnicodeError as error:
+            raise InvalidInputError(f"the file is not in {encoding}: {error}", place) from None
+        except (LookupError, TypeError, ValueError):
+            hint = "Use a name such as utf-8, cp1251 or shift_jis."
+            raise InvalidInputError(f"unknown encoding {encoding!r}", hint=hint) from None
+    from charset_normalizer import from_bytes
+
+    # A model is not prose: the library's own ranking turns a lone "λ" in UTF-8 into "Î»".
+    readings = from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
+    best = max(readings, key=lambda r: (_ascii_share(str(r)), -_ENCODINGS.index(r.encoding)))
+    return str(best), best.encoding
+
+
+def _ascii_share(text: str) -> float:
+    return (len(text.encode("ascii", "ignore")) - text.count("\0")) / max(len(text), 1)
 
 
 class Source:

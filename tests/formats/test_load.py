@@ -66,6 +66,41 @@ def test_a_bare_name_is_an_example_unless_it_is_a_file(tmp_path, monkeypatch):
         load("erasur")
 
 
+def test_the_users_file_wins_and_an_example_is_labelled(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "power_supply.csv").write_text("time,value\n1,2\n")
+    assert "bundled example power_supply.toml" in load("power_supply").assumptions[-1]
+    assert "bundled example server.csv" in load("server").assumptions[-1]
+    with pytest.raises(InvalidInputError, match="no such file"):
+        load("server.csv")
+    (tmp_path / "Power_Supply.toml").write_text("")
+    with pytest.raises(InvalidInputError, match=r"Write Power_Supply\.toml for your own"):
+        load("power_supply")
+
+
+@pytest.mark.parametrize("word", ["λ", "µs⁻¹", "€", "насос", "ポンプ", "Kühler", "–", "┌──┐│"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_short_file_is_not_garbled(tmp_path, word, encoding):
+    for padding in ("", " "):
+        data = f"name,count,mttf\n{word}{padding},2,1e5\n".encode(encoding, "replace")
+        (tmp_path / "a").write_bytes(data)
+        assert text.read_text(tmp_path / "a") == data.decode(encoding)
+
+
+def test_a_model_lists_its_files_and_those_that_were_not_utf(tmp_path):
+    model, parts = tmp_path / "plant.toml", tmp_path / "parts.csv"
+    model.write_text('format = 1\nparts_file = "parts.csv"\ndown = "failed(A) > 0"')
+    parts.write_bytes("name,count,mttf,notes\nA,1,100,насос\n".encode("cp1251"))
+    assert load(model).files == (str(model), str(parts))
+    assert "parts.csv is not UTF, and was read as cp1252" in load(model).assumptions[-1]
+    assert load(model, encoding="cp1251").assumptions[-1].endswith("read as cp1251.")
+    for encoding, cause in [("utf-8", "not in utf-8"), ("klingon", "unknown encoding")]:
+        with pytest.raises(InvalidInputError, match=cause):
+            load(model, encoding=encoding)
+    with pytest.raises(InvalidInputError, match="only an Open-PSA model"):
+        load(model, include=[parts])
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [

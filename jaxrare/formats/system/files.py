@@ -9,17 +9,23 @@ from typing import Any
 from jaxrare.errors import InvalidInputError
 from jaxrare.formats.system import parts_list, toml_file
 from jaxrare.formats.system.document import Document
-from jaxrare.formats.text import read_text
+from jaxrare.formats.text import Files
 from jaxrare.model.model import Model
 
 
-def read_toml(text: str, source: str, *, constants: Mapping[str, Any] | None = None) -> Model:
+def read_toml(
+    text: str,
+    source: str,
+    *,
+    constants: Mapping[str, Any] | None = None,
+    files: Files | None = None,
+) -> Model:
     """The system that a TOML file describes. `source` is its path, for `parts_file` and errors."""
     from jaxrare.formats.system.assemble import assemble
 
     document = toml_file.parse(text, source)
     if isinstance(name := document.tables.get("parts_file"), str):
-        _add_parts(document, name)
+        _add_parts(document, name, files or Files())
     return assemble(document, constants)
 
 
@@ -30,13 +36,13 @@ def read_csv(text: str, source: str, *, constants: Mapping[str, Any] | None = No
     return assemble(parts_list.parse(text, source), constants)
 
 
-def _add_parts(document: Document, name: str) -> None:
+def _add_parts(document: Document, name: str, files: Files) -> None:
     relative = PureWindowsPath(name)  # which takes either kind of slash
     if relative.anchor or ".." in relative.parts:
         raise document.error(("parts_file",), "the file must be in this file's folder, or below it")
     path = Path(document.source).parent.joinpath(*relative.parts)
     try:
-        text = read_text(path)
+        text = files.read(path)
     except InvalidInputError as error:
         raise document.error(("parts_file",), f"{path}: {error.cause}", error.hint) from None
     listed = parts_list.parse(text, str(path))
