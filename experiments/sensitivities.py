@@ -15,7 +15,7 @@ from pathlib import Path
 import jaxrare as rare
 from experiments.coverage import MEASURES
 from experiments.dependent_models import random_model
-from jaxrare.explanation import explain
+from jaxrare.studies.causes.explanation import explain
 
 EXAMPLES = Path(rare.__file__).parent / "examples"
 REPEATS = 5

@@ -12,9 +12,9 @@ from jaxrare import formats
 from jaxrare.errors import InvalidInputError
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
-from jaxrare.result import Interrupted, Result
+from jaxrare.results.result import Interrupted, Result
 from jaxrare.run import answer, targets, tuner
-from jaxrare.run.job import Job, Progress
+from jaxrare.samplers.job import Job, Progress
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -103,9 +103,9 @@ def estimate(
 
 
 def with_sensitivities(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Result:
-    from jaxrare.run import sensitivities
+    from jaxrare.studies.sensitivities import analysis
 
-    result, found = sensitivities.answer(job, method, options)
+    result, found = analysis.answer(job, method, options)
     return dataclasses.replace(result, sensitivities=found)
 
 

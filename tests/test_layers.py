@@ -10,14 +10,12 @@ from tests.support import ROOT
 
 LAYERS = [
     {"__init__", "__main__", "cli", "report"},
-    {"api", "run", "research", "explanation", "design"},
-    {"tuning", "audit"},
-    {"estimators"},
-    {"proposals"},
-    {"engine", "exact"},
-    {"analysis", "formats"},
+    {"api", "studies", "run", "methods", "tuning", "samplers"},
+    {"engine"},
+    {"solver"},
+    {"structure", "formats"},
     {"model", "stats"},
-    {"result", "errors", "findings", "display"},
+    {"results", "files", "errors"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 FILES = sorted(path.relative_to(ROOT / "jaxrare") for path in (ROOT / "jaxrare").rglob("*.py"))

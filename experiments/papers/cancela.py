@@ -12,7 +12,7 @@ import jaxrare as rare
 from experiments.papers.common import Row, Run, Table, cost, load, reference, reference_rows
 from jaxrare import api
 from jaxrare.model.model import Model
-from jaxrare.result import Result
+from jaxrare.results.result import Result
 from jaxrare.run import answer
 from jaxrare.stats.tally import summarise
 

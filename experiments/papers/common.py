@@ -26,7 +26,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jaxrare as rare
 from jaxrare.model.model import Model
-from jaxrare.result import Result
+from jaxrare.results.result import Result
 
 ROOT = Path(__file__).parents[2]
 _MOST_ERRORS = 5

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import jaxrare as rare
 from experiments.papers.common import Figure, Row, Run, Table, load, reference
-from jaxrare.result import Result
+from jaxrare.results.result import Result
 
 _MEASURE = rare.Unreliability(1)
 _PATHS = 10**5

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jaxrare as rare
 from experiments.papers.common import Figure, Row, Run, Table, load, reference
 from jaxrare.model.model import Model
-from jaxrare.research import sweep_rarity
+from jaxrare.studies.rarity import sweep_rarity
 
 _RARITIES = (0.1, 0.01, 0.001, 0.0001, 1e-6)
 _CLAIMS = {

@@ -10,7 +10,7 @@ from typing import Any
 import jaxrare as rare
 from experiments.papers.common import Figure, Row, Run, Table, cost, load, reference
 from jaxrare.api import new_job
-from jaxrare.result import Result
+from jaxrare.results.result import Result
 from jaxrare.run import answer
 from jaxrare.stats.tally import summarise
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxrare as rare
 from experiments.papers.common import Figure, Row, Run, Table, load, reference, reference_rows
-from jaxrare.proposals.changed_rates import ChangedRates
-from jaxrare.result import Result
+from jaxrare.methods.biasing.changed_rates import ChangedRates
+from jaxrare.results.result import Result
 
 _TIME = 25
 _MEASURE = rare.IntervalUnavailability(_TIME)

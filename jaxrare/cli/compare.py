@@ -42,8 +42,8 @@ def compare(
 
     An --option goes to each method that has it, and one such as bfb.p=0.8 to that method alone.
     """
-    from jaxrare import research
     from jaxrare.cli import request, results, terminal
+    from jaxrare.studies import comparison
 
     given: dict[str, Any] = {
         "options": request.pairs("--option", option),
@@ -68,7 +68,7 @@ def compare(
     if ways := [*request.items("--method", method), *saved]:
         given["methods"] = ways
     with terminal.progress_bar("compare") as progress:
-        found = research.compare(ask.model, question, progress=progress, **given)
+        found = comparison.compare(ask.model, question, progress=progress, **given)
     if as_json:
         terminal.say_json(found.to_dict())
     else:

@@ -24,9 +24,9 @@ def explain(
     as_json: opt.Json = False,
 ) -> None:
     """Rank the failure modes, event sequences and components by their share of a measure."""
-    from jaxrare import display
     from jaxrare.cli import request, results, terminal
-    from jaxrare.explanation import explain as explained
+    from jaxrare.results import display
+    from jaxrare.studies.causes.explanation import explain as explained
 
     ask = request.read(
         model,

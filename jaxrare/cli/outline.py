@@ -7,16 +7,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxrare import formats
-from jaxrare.analysis import conditions, safety
-from jaxrare.analysis.setting import Setting
 from jaxrare.cli import results, terminal
 from jaxrare.cli.request import Request
 from jaxrare.errors import InvalidInputError, JaxrareError
 from jaxrare.model.measures import Ask, Gamma, Property, Query
 from jaxrare.model.model import Event, Model, Requirement
 from jaxrare.model.text import to_text
-from jaxrare.result import strict_json
-from jaxrare.run.job import Job
+from jaxrare.results.result import strict_json
+from jaxrare.samplers.job import Job
+from jaxrare.structure import conditions, safety
+from jaxrare.structure.setting import Setting
 
 _FORMAT = 1
 _SHOWN = 60  # rows of each list

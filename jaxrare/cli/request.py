@@ -13,7 +13,7 @@ from jaxrare.errors import InvalidInputError, JaxrareError, Place, TooLargeError
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
 from jaxrare.model.model import Model
-from jaxrare.result import require_writable as require_file
+from jaxrare.results.result import require_writable as require_file
 from jaxrare.run import methods
 
 Texts = Sequence[str] | None

@@ -8,12 +8,13 @@ from typing import NamedTuple, NoReturn
 
 import typer
 
-from jaxrare import display, formats
+from jaxrare import formats
 from jaxrare.cli import terminal
-from jaxrare.display import constant, title
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
-from jaxrare.result import RESULT_FORMAT, Interrupted, Result, Status
+from jaxrare.results import display
+from jaxrare.results.display import constant, title
+from jaxrare.results.result import RESULT_FORMAT, Interrupted, Result, Status
 
 __all__ = ["NO_PROMISE", "Task", "constant", "finish", "gather", "heading", "title"]
 

@@ -60,14 +60,15 @@ def sweep(
     draws, and the answer's distribution is printed.
     """
     from jaxrare.cli import request, results, spans, terminal
-    from jaxrare.report import studies, sweeps
+    from jaxrare.studies import sweep_result
+    from jaxrare.studies import sweeps as studies
 
     grid, laws = spans.varied(vary), spans.uncertain(uncertain)
     fixed = request.pairs("--const", const)
     for name in fixed.keys() & {*grid, *laws}:
         raise InvalidInputError(f"'{name}' is varied, so --const cannot give it a value as well")
     for path in output or ():
-        sweeps.suffix_of(path)
+        sweep_result.suffix_of(path)
         request.require_writable(path, inputs=[model, properties, proposal, *(asked or ())])
 
     def read(values: dict[str, Any]) -> request.Request:
@@ -116,7 +117,9 @@ def sweep(
         else:
             heading = results.heading(ask.model, without=[*grid, *laws])
             terminal.say(
-                heading, *terminal.columns(sweeps.table(found), "  "), *sweeps.notes(found)
+                heading,
+                *terminal.columns(sweep_result.table(found), "  "),
+                *sweep_result.notes(found),
             )
     finally:  # a closed pipe must not cost the files
         for path in output if output and found.points else ():

@@ -8,11 +8,11 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from jaxrare.display import columns, plain
 from jaxrare.errors import JaxrareError
+from jaxrare.results.display import columns, plain
 
 if TYPE_CHECKING:
-    from jaxrare.run.job import Progress
+    from jaxrare.samplers.job import Progress
 
 __all__ = ["columns", "complain", "plain", "progress_bar", "say", "say_json"]
 

@@ -49,7 +49,7 @@ def tune(
     """
     from jaxrare import formats
     from jaxrare.cli import request, results, terminal
-    from jaxrare.result import strict_json
+    from jaxrare.results.result import strict_json
 
     if method is not None and proposal is not None:
         raise InvalidInputError("give --method or --proposal, not both")

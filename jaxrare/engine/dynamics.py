@@ -9,13 +9,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrare.analysis.setting import Setting
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import array_module
 from jaxrare.engine.draw import once
 from jaxrare.model import expr
 from jaxrare.model.chain import Chain
 from jaxrare.model.program import Coefficients, Plan, Program
+from jaxrare.structure.setting import Setting
 
 
 class Function(eqx.Module):

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrare.analysis.setting import Setting
 from jaxrare.engine.compiler import array_module
 from jaxrare.engine.dynamics import Dynamics
 from jaxrare.engine.modes import Modes
 from jaxrare.errors import InvalidInputError
+from jaxrare.structure.setting import Setting
 
 _SHARED = ("dynamics", "homes", "discount")
 
@@ -108,7 +108,7 @@ class Proposal(eqx.Module):
     # Set by a class whose support is complete by construction. Subclasses do not inherit it.
     _vetted: ClassVar[bool] = False
     # The module of `jaxrare.run` that estimates and tunes with this kind of proposal.
-    _family: ClassVar[str] = "cycles"
+    _family: ClassVar[str] = "run.cycles"
 
     def log_probabilities(self, context: Context) -> Array | tuple[Array, Array]:
         """The log-probability of each event, or a pair of that and the log-probability of stopping.

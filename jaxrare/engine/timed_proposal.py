@@ -44,7 +44,7 @@ class TimedProposal(Proposal):
         ...         return -delay * (context.rates.sum() + jnp.exp(self.log_rate))
     """
 
-    _family: ClassVar[str] = "timed"
+    _family: ClassVar[str] = "run.timed"
     _uniforms: ClassVar[int] = 1  # how many `_stay` needs
 
     def log_probabilities(self, context: Context) -> Array | tuple[Array, Array]:

@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrare.analysis.local_chains import LocalChain
-from jaxrare.analysis.setting import Setting
 from jaxrare.engine.dynamics import Function
+from jaxrare.methods.zva.local_chains import LocalChain
 from jaxrare.model import expr
+from jaxrare.structure.setting import Setting
 
 
 class Lookup(eqx.Module):

@@ -16,24 +16,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxrare
-from jaxrare import api, display
+from jaxrare import api
 from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.model import measures
 from jaxrare.model.measures import Measure, Property, TimedMeasure
 from jaxrare.model.model import Model, digest
 from jaxrare.model.text import to_text
-from jaxrare.report import plots, sections, studies
+from jaxrare.report import plots, sections
 from jaxrare.report.sections import Part, why_not
-from jaxrare.result import Result, require_writable, strict_json, write_file
+from jaxrare.results import display
+from jaxrare.results.result import Result, require_writable, strict_json, write_file
 from jaxrare.run import methods, targets, tuner
-from jaxrare.run.job import Job, Progress
-from jaxrare.run.series import Series, Trace
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.studies import sweeps
+from jaxrare.studies.series import Series, Trace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxrare.engine.proposal import Proposal
-    from jaxrare.findings import Explanation
+    from jaxrare.results.findings import Explanation
 
 RECORD_FORMAT = 1
 _CURVE = np.geomspace(0.01, 1, 13)  # of the horizon
@@ -105,7 +107,7 @@ def _curve_of(measure: Measure | Property, times: Iterable[float] | None) -> lis
     if times is not None:
         if kind is None or not isinstance(measure, Measure):
             raise InvalidInputError("times are given for a curve, and this question has none")
-        return [kind(t, down=measure.down) for t in studies.listed("times", times)]
+        return [kind(t, down=measure.down) for t in sweeps.listed("times", times)]
     if not (isinstance(measure, TimedMeasure) and measure.time):
         return []
     rounded = [float(f"{t:.2g}") for t in _CURVE[:-1] * measure.time]
@@ -149,7 +151,7 @@ class _Inquiry:
                 what += " at time 0"
             return why_not(f"No curve over time is drawn for {what}.{hint}")
         try:
-            found = studies.sweep(
+            found = sweeps.sweep(
                 self.asked.model,
                 self.over_time,
                 method=self.method,
@@ -171,7 +173,7 @@ class _Inquiry:
         return result, sections.sensitivities(result)
 
     def causes(self) -> tuple[Explanation | None, list[Part]]:
-        from jaxrare.explanation import explain
+        from jaxrare.studies.causes.explanation import explain
 
         try:
             found = explain(self.asked.model, self.measure, **self.rough("causes"))

@@ -14,13 +14,13 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxrare import display
 from jaxrare.errors import InvalidInputError
-from jaxrare.result import Result
+from jaxrare.results import display
+from jaxrare.results.result import Result
 
 if TYPE_CHECKING:
-    from jaxrare.findings import Share
-    from jaxrare.report.sweeps import Sweep
+    from jaxrare.results.findings import Share
+    from jaxrare.studies.sweep_result import Sweep
     from jaxrare.tuning.descent import Step
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.

@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrare import display
-from jaxrare.report import plots, sweeps
-from jaxrare.result import Result, Status
+from jaxrare.report import plots
+from jaxrare.results import display
+from jaxrare.results.result import Result, Status
 from jaxrare.stats.tally import Tally, summarise
+from jaxrare.studies import sweep_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxrare.estimators.base import Estimator
-    from jaxrare.findings import Explanation, Share
+    from jaxrare.results.findings import Explanation, Share
+    from jaxrare.samplers.estimator import Estimator
     from jaxrare.tuning.descent import Step
 
 _MOST_ROWS = 25
@@ -45,11 +46,15 @@ def _cut(rows: display.Rows) -> tuple[display.Rows, list[str]]:
     return rows[: _MOST_ROWS + 1], [f"{more} smaller ones are left out."] * (more > 0)
 
 
-def curve(found: sweeps.Sweep) -> list[Part]:
+def curve(found: sweep_result.Sweep) -> list[Part]:
     caption = "Each point has its own interval and status. Time is in the model's unit."
-    notes = [note for note in sweeps.notes(found) if note not in display.assumed(found.results)]
+    notes = [
+        note for note in sweep_result.notes(found) if note not in display.assumed(found.results)
+    ]
     times = ["time", *(display.number(result.time, 10) for result in found.results)]
-    rows: display.Rows = [(t, *row[1:]) for t, row in zip(times, sweeps.table(found), strict=True)]
+    rows: display.Rows = [
+        (t, *row[1:]) for t, row in zip(times, sweep_result.table(found), strict=True)
+    ]
     return [Part(caption, found.plot(), rows, notes)]
 
 

@@ -8,17 +8,17 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxrare import exact
-from jaxrare.analysis import proofs, safety
-from jaxrare.audit.second_opinion import SecondOpinion
+from jaxrare import solver
 from jaxrare.errors import TooLargeError, UnsupportedError
-from jaxrare.estimators.base import CancelledError, Estimator, NoPromiseError, ProvedError
-from jaxrare.result import Interrupted, Result, Seconds, Status
+from jaxrare.results.result import Interrupted, Result, Seconds, Status
 from jaxrare.run import methods, opinions, sampling, stopping
-from jaxrare.run.job import Job, Progress
+from jaxrare.run.second_opinion import SecondOpinion
 from jaxrare.run.stopping import Verdict
 from jaxrare.run.stopwatch import Stopwatch
+from jaxrare.samplers.estimator import CancelledError, Estimator, NoPromiseError, ProvedError
+from jaxrare.samplers.job import Job, Progress
 from jaxrare.stats.tally import Tally
+from jaxrare.structure import proofs, safety
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -53,7 +53,7 @@ def proved(job: Job) -> Result | None:
     """Check the model, and return the answer if it can be proved without solving."""
     safety.check_model(job.query.model or job.model)
     value = proofs.prove(job.model, job.query)
-    return None if value is None else _exact(job, "proof", exact.Solution(value, value, value, 0))
+    return None if value is None else _exact(job, "proof", solver.Solution(value, value, value, 0))
 
 
 def builder(
@@ -78,7 +78,7 @@ def solve(job: Job, max_states: int, max_work: float | None = None) -> Result:
     """
     job.report(Progress("solving"))
     deadline = job.began + job.max_seconds
-    solution = exact.solve(
+    solution = solver.solve(
         job.model, job.query, max_states=max_states, max_work=max_work, deadline=deadline
     )
     return _exact(job, "solve", solution)
@@ -92,7 +92,7 @@ def try_solving(job: Job, max_states: int, max_work: float) -> Result | None:
     return result if result.status.is_promise else None
 
 
-def _exact(job: Job, method: str, solution: exact.Solution) -> Result:
+def _exact(job: Job, method: str, solution: solver.Solution) -> Result:
     value, low, high, _ = solution
     tight = low == high or high - low <= 2 * min(_EXACT_WITHIN, job.rel_error) * abs(value)
     return result_of(
@@ -139,7 +139,7 @@ def simulate(job: Job, name: str, build: Callable[[], Estimator]) -> Result:
     except KeyboardInterrupt:
         verdict = sampling.interruption(verdict)
     except ProvedError as proof:
-        return _exact(job, "proof", exact.Solution(proof.value, proof.value, proof.value, 0))
+        return _exact(job, "proof", solver.Solution(proof.value, proof.value, proof.value, 0))
     except NoPromiseError as reason:
         verdict = Verdict(math.nan, math.inf, None, reason.status, reason.advice)
     if estimator:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 
-from jaxrare.estimators.regenerative import Regenerative
-from jaxrare.proposals.biased_rates import BiasedRates
-from jaxrare.proposals.path_approximation import ZeroVarianceApproximation
-from jaxrare.proposals.selective_biasing import Bias2FailureBiasing, FailureDistanceBiasing
+from jaxrare.methods.biasing.biased_rates import BiasedRates
+from jaxrare.methods.biasing.selective_biasing import Bias2FailureBiasing, FailureDistanceBiasing
+from jaxrare.methods.zva.path_approximation import ZeroVarianceApproximation
 from jaxrare.run.cycles import with_proposal
-from jaxrare.run.job import Job
+from jaxrare.samplers.cycles.regenerative import Regenerative
+from jaxrare.samplers.job import Job
 
 _ROUNDS = 10
 
@@ -38,7 +38,7 @@ def zva(job: Job) -> Regenerative:
 
 
 def cross_entropy(job: Job) -> Regenerative:
-    from jaxrare.tuning import cross_entropy
+    from jaxrare.methods.biasing import cross_entropy
 
     first = with_proposal(job, BiasedRates())
     proposal = cross_entropy.tune(

@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.analysis.clocks.timing import Timing
-from jaxrare.audit.second_opinion import SecondOpinion
-from jaxrare.engine.clocks.classical import Biasing
-from jaxrare.engine.clocks.paths import World
-from jaxrare.engine.clocks.steering import ClockProposal
+from jaxrare.engine.clock_step import World
 from jaxrare.engine.compiler import to_host
 from jaxrare.errors import InvalidInputError, UnsupportedError
-from jaxrare.estimators.clocks.plan import Plan, make_plan, plain_plan
-from jaxrare.estimators.clocks.replicas import Replicas
-from jaxrare.estimators.clocks.runner import Runner
+from jaxrare.methods.biasing.clocks import BiasedClocks, LearnedClocks, RatedClocks
+from jaxrare.methods.biasing.thinning import Biasing
 from jaxrare.model.measures import Ask, FailureFrequency
-from jaxrare.proposals.clocks import BiasedClocks, LearnedClocks, RatedClocks
-from jaxrare.result import Result
+from jaxrare.results.result import Result
 from jaxrare.run import answer, opinions
-from jaxrare.run.job import Job, Progress
+from jaxrare.run.second_opinion import SecondOpinion
+from jaxrare.samplers.clocks.replicas import Replicas
+from jaxrare.samplers.clocks.runner import Runner
+from jaxrare.samplers.clocks.scheme import Plan, make_plan, plain_plan
+from jaxrare.samplers.clocks.steering import ClockProposal
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.structure.timing import Timing
 from jaxrare.tuning import clocks as tuning
 from jaxrare.tuning.descent import Batch, Step, Tuned, default_optimizer, descend
 

@@ -15,9 +15,9 @@ import numpy as np
 
 import jaxrare
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, UnsupportedError
-from jaxrare.estimators.base import CancelledError, Estimator
 from jaxrare.run import workers
-from jaxrare.run.job import Job
+from jaxrare.samplers.estimator import CancelledError, Estimator
+from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
 
 _CONNECTING = 10.0  # seconds

@@ -5,12 +5,12 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from jaxrare.analysis.setting import Setting
 from jaxrare.engine.proposal import Proposal
-from jaxrare.estimators.regenerative import Regenerative
-from jaxrare.proposals.biased_rates import BiasedRates
-from jaxrare.proposals.failure_biasing import BalancedFailureBiasing, SimpleFailureBiasing
-from jaxrare.run.job import Job, Progress
+from jaxrare.methods.biasing.biased_rates import BiasedRates
+from jaxrare.methods.biasing.failure_biasing import BalancedFailureBiasing, SimpleFailureBiasing
+from jaxrare.samplers.cycles.regenerative import Regenerative
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.structure.setting import Setting
 from jaxrare.tuning.descent import Batch, Tuned, descend
 
 _STEPS = 80

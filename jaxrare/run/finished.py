@@ -10,15 +10,15 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxrare.errors import UnsupportedError
-from jaxrare.estimators.base import Estimator, Review
-from jaxrare.result import Interrupted, Result, Status
+from jaxrare.results.result import Interrupted, Result, Status
 from jaxrare.run import answer, sampling
-from jaxrare.run.job import Job
+from jaxrare.samplers.estimator import Estimator, Review
+from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Summary, Tally
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
-    from jaxrare.estimators.regenerative import Regenerative
+    from jaxrare.samplers.cycles.regenerative import Regenerative
 
 _SHARE = 0.7  # of the time allowed; the rest is kept for what comes after the estimate
 _LATER_CHUNKS = 2**32  # their seeds follow those of any estimate
@@ -87,7 +87,7 @@ def estimate(job: Job, method: str | Proposal, options: Mapping[str, Any], wante
     Raises:
         UnsupportedError: The method does not draw time-free cycles, so cannot give `wanted`.
     """
-    from jaxrare.estimators.regenerative import Regenerative
+    from jaxrare.samplers.cycles.regenerative import Regenerative
 
     first = dataclasses.replace(
         job, max_seconds=job.elapsed + _SHARE * (job.max_seconds - job.elapsed)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
 from jaxrare.run.catalog import Method, baselines, clocks, core, timed
-from jaxrare.run.job import Job
+from jaxrare.samplers.job import Job
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -85,7 +85,7 @@ def _convert(value: Any, kind: type) -> Any:
 def call(function: str, job: Job) -> Any:
     """Call a catalogue's "module:function"."""
     module, name = function.split(":")
-    return getattr(importlib.import_module(f"jaxrare.run.{module}"), name)(job)
+    return getattr(importlib.import_module(f"jaxrare.{module}"), name)(job)
 
 
 def family_of(proposal: Proposal) -> ModuleType:
@@ -99,4 +99,4 @@ def family_of(proposal: Proposal) -> ModuleType:
             hint="After `tune`, pass `tuned.proposal`.",
         )
     refuse_tracers(proposal)
-    return importlib.import_module(f"jaxrare.run.{proposal._family}")
+    return importlib.import_module(f"jaxrare.{proposal._family}")

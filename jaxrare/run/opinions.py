@@ -9,8 +9,8 @@ from typing import Any
 
 from jaxrare.model.measures import Query
 from jaxrare.model.model import digest
-from jaxrare.result import Result
-from jaxrare.run.job import Job
+from jaxrare.results.result import Result
+from jaxrare.samplers.job import Job
 
 _REMEMBERED = 64
 _OWN_SEED = 2**40  # no user's seed shares its paths

@@ -26,18 +26,18 @@ _KEY = "jaxrare"
 
 # A file names its classes by these words, so that the classes themselves are free to move.
 _CLASSES = {
-    "balanced-failure-biasing": "proposals.failure_biasing:BalancedFailureBiasing",
-    "simple-failure-biasing": "proposals.failure_biasing:SimpleFailureBiasing",
-    "biased-rates": "proposals.biased_rates:BiasedRates",
-    "bias2": "proposals.selective_biasing:Bias2FailureBiasing",
-    "failure-distance": "proposals.selective_biasing:FailureDistanceBiasing",
-    "zero-variance-approximation": "proposals.path_approximation:ZeroVarianceApproximation",
-    "changed-rates": "proposals.changed_rates:ChangedRates",
-    "learned": "proposals.learned:Learned",
-    "learned-clocks": "proposals.clocks:LearnedClocks",
-    "biased-clocks": "proposals.clocks:BiasedClocks",
-    "rated-clocks": "proposals.clocks:RatedClocks",
-    "fit": "proposals.shape:Fit",
+    "balanced-failure-biasing": "methods.biasing.failure_biasing:BalancedFailureBiasing",
+    "simple-failure-biasing": "methods.biasing.failure_biasing:SimpleFailureBiasing",
+    "biased-rates": "methods.biasing.biased_rates:BiasedRates",
+    "bias2": "methods.biasing.selective_biasing:Bias2FailureBiasing",
+    "failure-distance": "methods.biasing.selective_biasing:FailureDistanceBiasing",
+    "zero-variance-approximation": "methods.zva.path_approximation:ZeroVarianceApproximation",
+    "changed-rates": "methods.biasing.changed_rates:ChangedRates",
+    "learned": "methods.learned.proposal:Learned",
+    "learned-clocks": "methods.biasing.clocks:LearnedClocks",
+    "biased-clocks": "methods.biasing.clocks:BiasedClocks",
+    "rated-clocks": "methods.biasing.clocks:RatedClocks",
+    "fit": "methods.learned.value_model:Fit",
 }
 _WORDS = {f"jaxrare.{home}": word for word, home in _CLASSES.items()}
 

@@ -10,13 +10,13 @@ import math
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
-from jaxrare.estimators.base import CancelledError, Estimator
-from jaxrare.result import Status
+from jaxrare.results.result import Status
 from jaxrare.run import stopping, targets
 from jaxrare.run.checkpoint import Checkpoint, Drawn
-from jaxrare.run.job import Job, Progress
 from jaxrare.run.stopping import Verdict
 from jaxrare.run.workers import Threads, Workers
+from jaxrare.samplers.estimator import CancelledError, Estimator
+from jaxrare.samplers.job import Job, Progress
 from jaxrare.stats.tally import Tally
 
 _CHUNKS_PER_DOUBLING = 4

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from jaxrare.estimators.base import Estimator, Review
-from jaxrare.result import Status
-from jaxrare.run.job import Job
+from jaxrare.results.result import Status
+from jaxrare.samplers.estimator import Estimator, Review
+from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Summary, Tally, summarise
 
 _FEWEST_HITS = 50

@@ -7,7 +7,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 
-from jaxrare.result import Seconds
+from jaxrare.results.result import Seconds
 
 
 class Stopwatch:

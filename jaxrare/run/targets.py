@@ -8,12 +8,12 @@ import numbers
 import re
 
 from jaxrare.errors import InvalidInputError
-from jaxrare.estimators.base import Estimator
 from jaxrare.model.measures import Ask, Query
-from jaxrare.result import Outcome, Result, Status, TargetCheck
+from jaxrare.results.result import Outcome, Result, Status, TargetCheck
 from jaxrare.run import stopping
-from jaxrare.run.job import Job
 from jaxrare.run.stopping import Verdict
+from jaxrare.samplers.estimator import Estimator
+from jaxrare.samplers.job import Job
 from jaxrare.stats.sequence import widening
 from jaxrare.stats.tally import Tally
 

@@ -8,23 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.analysis import conditions
-from jaxrare.analysis.local_chains import LocalChain, local_chains, whole_chain
-from jaxrare.analysis.path_sums import dominant_paths
-from jaxrare.analysis.setting import Setting
 from jaxrare.engine.proposal import Proposal
 from jaxrare.engine.timed_proposal import TimedProposal
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
-from jaxrare.estimators.base import Estimator
-from jaxrare.estimators.timed import Timed, require_horizon
-from jaxrare.estimators.timed_bounds import Bounds
+from jaxrare.methods.biasing import forcing
+from jaxrare.methods.biasing.bounds import Bounds
+from jaxrare.methods.biasing.changed_rates import ChangedRates
+from jaxrare.methods.biasing.failure_biasing import BalancedFailureBiasing, SimpleFailureBiasing
+from jaxrare.methods.zva import timed_zva
+from jaxrare.methods.zva.local_chains import LocalChain, local_chains, whole_chain
+from jaxrare.methods.zva.path_is import PathIS, StraightPaths, TimedPathIS
+from jaxrare.methods.zva.path_sums import dominant_paths
 from jaxrare.model.measures import Ask
-from jaxrare.proposals import forcing, timed_zva
-from jaxrare.proposals.changed_rates import ChangedRates
-from jaxrare.proposals.failure_biasing import BalancedFailureBiasing, SimpleFailureBiasing
-from jaxrare.proposals.path_is import PathIS, StraightPaths, TimedPathIS
 from jaxrare.run import cycles
-from jaxrare.run.job import Job, Progress
+from jaxrare.samplers.estimator import Estimator
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.samplers.timed.estimator import Timed, require_horizon
+from jaxrare.structure import conditions
+from jaxrare.structure.setting import Setting
 from jaxrare.tuning import timed as tuning
 from jaxrare.tuning.descent import Tuned
 

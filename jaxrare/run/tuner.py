@@ -6,11 +6,11 @@ import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxrare.analysis import safety
 from jaxrare.errors import InvalidInputError, UnsupportedError
-from jaxrare.estimators.base import CancelledError, NoPromiseError
 from jaxrare.run import methods
-from jaxrare.run.job import Job
+from jaxrare.samplers.estimator import CancelledError, NoPromiseError
+from jaxrare.samplers.job import Job
+from jaxrare.structure import safety
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxrare.estimators.base import Cancelled, Estimator
-from jaxrare.run.job import Job
+from jaxrare.samplers.estimator import Cancelled, Estimator
+from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
 
 _THREADS_PER_ACCELERATOR = 2  # one prepares a chunk on the host while the other's runs

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.engine.clocks import pool, steering
-from jaxrare.engine.clocks.excursion import Excursions
-from jaxrare.engine.clocks.steering import ClockProposal, Decision
 from jaxrare.engine.compiler import compiled, to_host
-from jaxrare.estimators.clocks.plan import Plan
-from jaxrare.estimators.clocks.replicas import Scores, walk_stages
-from jaxrare.estimators.clocks.runner import STRETCH, Runner
+from jaxrare.samplers.clocks import pool, steering
+from jaxrare.samplers.clocks.excursion import Excursions
+from jaxrare.samplers.clocks.replicas import Scores, walk_stages
+from jaxrare.samplers.clocks.runner import STRETCH, Runner
+from jaxrare.samplers.clocks.scheme import Plan
+from jaxrare.samplers.clocks.steering import ClockProposal, Decision
 from jaxrare.tuning.descent import Batch, Step
 
 _STOCK = 8  # times the lanes of a step

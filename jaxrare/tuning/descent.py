@@ -14,7 +14,7 @@ import numpy as np
 from jaxrare.engine.compiler import compiled, double_precision, to_host
 from jaxrare.engine.proposal import Proposal
 from jaxrare.errors import InvalidInputError
-from jaxrare.estimators.base import CancelledError
+from jaxrare.samplers.estimator import CancelledError
 
 _LEARNING_RATE = 0.15
 _SMOOTHED = 8  # steps over which a proposal's variance is judged, as one batch is too noisy

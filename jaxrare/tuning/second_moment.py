@@ -17,11 +17,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxrare.engine import cycles, recording
 from jaxrare.engine.compiler import compiled, to_host
 from jaxrare.engine.proposal import Proposal
-from jaxrare.estimators.base import Cancelled, CancelledError
-from jaxrare.estimators.regenerative import Regenerative
+from jaxrare.samplers.cycles import recording
+from jaxrare.samplers.cycles import step as cycles
+from jaxrare.samplers.cycles.regenerative import Regenerative
+from jaxrare.samplers.estimator import Cancelled, CancelledError
 from jaxrare.tuning.descent import Batch, Step, split
 
 _REPLAYED = 2**19  # array elements in one replay

@@ -17,11 +17,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrare.engine import timed
 from jaxrare.engine.compiler import compiled
 from jaxrare.engine.proposal import Proposal
-from jaxrare.estimators.base import Cancelled
-from jaxrare.estimators.timed import Timed
+from jaxrare.samplers.estimator import Cancelled
+from jaxrare.samplers.timed import step as timed
+from jaxrare.samplers.timed.estimator import Timed
 from jaxrare.tuning.descent import Batch, Step, Tuned, default_optimizer, descend, split
 
 STEPS = 120

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from jaxrare import exact
+from jaxrare import solver
 from jaxrare.formats import resolve
 from jaxrare.formats.jani import reader as jani_reader
 from jaxrare.formats.prism import reader as prism_reader
@@ -22,7 +22,7 @@ def jani(document, **constants):
 
 def answer(model, measure):
     measure = Property(measure) if isinstance(measure, str) else measure
-    return exact.solve(model, resolve(model, measure)).value
+    return solver.solve(model, resolve(model, measure)).value
 
 
 def close(value, rel=1e-8):

@@ -5,14 +5,14 @@ import dataclasses
 import numpy as np
 import pytest
 
-from jaxrare import exact
+from jaxrare import solver
 from jaxrare.formats import resolve
 from jaxrare.model import laws
 from jaxrare.model.measures import MTTF, Unavailability
 
 
 def solved(model, measure):
-    return exact.solve(model, resolve(model, measure)).value
+    return solver.solve(model, resolve(model, measure)).value
 
 
 def answers(model, down=None):

@@ -8,7 +8,7 @@ from jaxrare.errors import InvalidInputError, JaxrareError
 from jaxrare.formats.system import erasure_coded_storage, nines
 from jaxrare.model import laws
 from jaxrare.model.measures import Unavailability
-from jaxrare.result import Result, Status
+from jaxrare.results.result import Result, Status
 from tests.formats.system_support import answers, by_hand, close, solved, without_clocks
 
 

@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from jaxrare.cli import request
-from jaxrare.report.stored import load_result
+from jaxrare.studies.stored import load_result
 from tests.cli.program import jaxrare
 from tests.report.test_page import Page
 

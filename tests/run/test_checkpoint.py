@@ -8,8 +8,8 @@ from safetensors import safe_open
 from safetensors.numpy import save_file
 
 import jaxrare as rare
-from jaxrare.estimators.regenerative import Regenerative
-from jaxrare.result import Interrupted
+from jaxrare.results.result import Interrupted
+from jaxrare.samplers.cycles.regenerative import Regenerative
 
 
 def estimate(measure=None, lam="1/6000", **arguments):

@@ -9,8 +9,8 @@ import pytest
 
 import jaxrare as rare
 from jaxrare.api import new_job
-from jaxrare.estimators.base import CancelledError, Estimator
 from jaxrare.run import sampling
+from jaxrare.samplers.estimator import CancelledError, Estimator
 from tests.cli.program import finish, jaxrare, start
 from tests.support import assert_matches
 

@@ -15,7 +15,7 @@ from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.laws import Law
 from jaxrare.model.model import Event, Model, Variable
-from jaxrare.result import Result
+from jaxrare.results.result import Result
 
 _WIDEST = 500  # disks in a stripe group
 

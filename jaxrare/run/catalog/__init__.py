@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxrare.run.job import Job
+from jaxrare.samplers.job import Job
 
 
 def markov(job: Job) -> bool:

@@ -3,7 +3,7 @@
 from jaxrare.model import expr
 from jaxrare.model.measures import Ask
 from jaxrare.run.catalog import Method, markov
-from jaxrare.run.job import Job
+from jaxrare.samplers.job import Job
 
 
 def _time_free(job: Job) -> bool:
@@ -27,45 +27,45 @@ _CYCLIC = "gamma, mttf and long-run measures of models whose delays are all expo
 METHODS = {
     "bias2": Method(
         "failure biasing that favours types with a failed unit",
-        "baselines:bias2",
+        "run.baselines:bias2",
         _SELECTIVE,
-        initial="baselines:initial_bias2",
+        initial="run.baselines:initial_bias2",
     ),
     "distance": Method(
         "failure biasing that favours failures which bring the system nearer to down",
-        "baselines:distance",
+        "run.baselines:distance",
         {**_SELECTIVE, "critical": 0.5},
-        initial="baselines:initial_distance",
+        initial="run.baselines:initial_distance",
     ),
     "zva": Method(
         "zero-variance approximation from the likely paths to failure",
-        "baselines:zva",
+        "run.baselines:zva",
         {"variant": ""},
         _time_free,
         "measures with no horizon and no avoided set, on models whose delays are all exponential",
     ),
     "cross-entropy": Method(
         "a rate for each event, tuned by the cross-entropy method",
-        "baselines:cross_entropy",
+        "run.baselines:cross_entropy",
         {"rounds": 0, "failures": ""},
     ),
     "cmc": Method(
         "conditional Monte Carlo with exact intermediate values",
-        "branching:conditional",
+        "methods.splitting.builders:conditional",
         _LEVELS,
         _first_failure,
         "gamma and mttf of models whose delays are all exponential",
     ),
     "cmie": Method(
         "conditional Monte Carlo with intermediate estimations",
-        "branching:cmie",
+        "methods.splitting.builders:cmie",
         {"variant": "", **_BRANCHING},
         _cyclic,
         _CYCLIC,
     ),
     "splitting": Method(
         "fixed splitting at thresholds of the failure distance",
-        "branching:splitting",
+        "methods.splitting.builders:splitting",
         _BRANCHING,
         _cyclic,
         _CYCLIC,

@@ -3,7 +3,7 @@
 import functools
 
 from jaxrare.run.catalog import Method
-from jaxrare.run.job import Job
+from jaxrare.samplers.job import Job
 
 
 def has_clocks(job: Job) -> bool:
@@ -19,31 +19,31 @@ _TUNING = {"steps": 0, "failures": ""}
 METHODS: dict[str, Method] = {
     "learned": _method(
         "a learned value of the state, the ages and the times left, mode by mode",
-        "clocks:learned",
+        "run.clocks:learned",
         _TUNING,
-        initial="clocks:initial_learned",
+        initial="run.clocks:initial_learned",
     ),
     "tuned-bias": _method(
         "balanced failure biasing with a tuned share",
-        "clocks:tuned_bias",
+        "run.clocks:tuned_bias",
         _TUNING,
-        initial="clocks:initial_bias",
+        initial="run.clocks:initial_bias",
     ),
     "tuned-rates": _method(
         "a tuned factor for each clock",
-        "clocks:tuned_rates",
+        "run.clocks:tuned_rates",
         _TUNING,
-        initial="clocks:initial_rates",
+        initial="run.clocks:initial_rates",
     ),
-    "crude": _method("no change of measure", "clocks:crude"),
+    "crude": _method("no change of measure", "run.clocks:crude"),
     "thinning": _method(
         "uniformisation, with balanced biasing and approximate forcing",
-        "clocks:thinning",
+        "run.clocks:thinning",
         _CLASSICAL,
     ),
     "exponential-transform": _method(
         "exponential times to failure, with balanced biasing and approximate forcing",
-        "clocks:exponential_transform",
+        "run.clocks:exponential_transform",
         _CLASSICAL,
     ),
 }

@@ -8,20 +8,23 @@ _TUNING = {"steps": 0, "failures": ""}
 METHODS = {
     "learned": Method(
         "a learned value function, mode by mode",
-        "learning:build",
+        "methods.learned.training:build",
         {"effort": 0},
-        initial="learning:initial",
+        initial="methods.learned.training:initial",
     ),
     "tuned-bias": Method(
         "balanced failure biasing with a tuned share",
-        "cycles:tuned_bias",
+        "run.cycles:tuned_bias",
         _TUNING,
-        initial="cycles:initial_bias",
+        initial="run.cycles:initial_bias",
     ),
     "tuned-rates": Method(
-        "a tuned rate for each event", "cycles:tuned_rates", _TUNING, initial="cycles:initial_rates"
+        "a tuned rate for each event",
+        "run.cycles:tuned_rates",
+        _TUNING,
+        initial="run.cycles:initial_rates",
     ),
-    "crude": Method("no change of measure", "cycles:crude"),
-    "sfb": Method("simple failure biasing", "cycles:simple", _BIASING),
-    "bfb": Method("balanced failure biasing", "cycles:balanced", _BIASING),
+    "crude": Method("no change of measure", "run.cycles:crude"),
+    "sfb": Method("simple failure biasing", "run.cycles:simple", _BIASING),
+    "bfb": Method("balanced failure biasing", "run.cycles:balanced", _BIASING),
 }

@@ -2,7 +2,7 @@
 
 from jaxrare.model.measures import Ask
 from jaxrare.run.catalog import Method, markov
-from jaxrare.run.job import Job
+from jaxrare.samplers.job import Job
 
 _MARKOV = "on models whose delays are all exponential"
 _FORCING = {"forcing": "", "p": 0.5, "failures": ""}
@@ -26,43 +26,43 @@ _TO_HORIZON = f"unreliability and interval unavailability, {_MARKOV}"
 METHODS = {
     "crude": Method(
         "timed paths with forcing alone",
-        "timed:crude",
+        "run.timed:crude",
         {"forcing": "", "failures": ""},
         _forced,
         _WITH_FORCING,
     ),
     "sfb": Method(
-        "simple failure biasing with forcing", "timed:simple", _FORCING, _forced, _WITH_FORCING
+        "simple failure biasing with forcing", "run.timed:simple", _FORCING, _forced, _WITH_FORCING
     ),
     "bfb": Method(
         "balanced failure biasing with forcing",
-        "timed:balanced",
+        "run.timed:balanced",
         {**_FORCING, "repairs": ""},
         _forced,
         _WITH_FORCING,
     ),
     "changed-rates": Method(
         "timed paths at tuned failure rates",
-        "timed:changed_rates",
+        "run.timed:changed_rates",
         {"rate": 0.0, "ratio": "running", "steps": 0, "failures": ""},
         _timed,
         f"measures with a horizon, {_MARKOV}",
-        initial="timed:initial_rates",
+        initial="run.timed:initial_rates",
     ),
     "zva": Method(
         "a zero-variance approximation of the events and their times",
-        "timed:zva",
+        "run.timed:zva",
         {"variant": "", "failures": ""},
         _accrues,
         _TO_HORIZON,
     ),
-    "path-is": Method("straight paths to failure", "timed:path_is", {"failures": ""}),
+    "path-is": Method("straight paths to failure", "run.timed:path_is", {"failures": ""}),
     "path-is-g": Method(
-        "paths that turn where repair is deferred", "timed:path_is_g", {"failures": ""}
+        "paths that turn where repair is deferred", "run.timed:path_is_g", {"failures": ""}
     ),
     "bounds": Method(
         "bounds for a long horizon, from balanced failure biasing",
-        "timed:bounds",
+        "run.timed:bounds",
         {"p": 0.5, "failures": ""},
         _accrues,
         _TO_HORIZON,

@@ -1,1 +1,0 @@
-"""What the host works out about a model with general delays."""

@@ -1,1 +1,0 @@
-"""Checks on an estimate that do not rely on its own sample."""

@@ -1,1 +1,0 @@
-"""From timed paths with clocks to measures."""

@@ -1,0 +1,1 @@
+"""The methods, one family a folder. No family imports another."""

@@ -1,0 +1,1 @@
+"""Failure biasing and its kin."""

@@ -1,0 +1,1 @@
+"""A learned value function, mode by mode."""

@@ -1,0 +1,1 @@
+"""Splitting and conditional Monte Carlo."""

@@ -1,1 +1,0 @@
-"""Changes of measure, one a file."""

@@ -1,0 +1,1 @@
+"""What estimates and studies return."""

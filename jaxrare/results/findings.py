@@ -1,0 +1,140 @@
+"""What comes with a result beyond its one number: sensitivities, causes and designs."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxrare.results.result import Result, Status, strict_json
+
+FINDINGS_FORMAT = 1
+_PRINTED = 10  # rows of each ranking
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivity:
+    """How a measure changes with one parameter. Every number is NaN where `note` refuses it.
+
+    Attributes:
+        derivative: The change in the measure per unit of the parameter.
+        standard_error: Of the derivative. From the solver, it bounds the numerical error.
+        elasticity: derivative × parameter / measure: the change in % for a change of 1%.
+        elasticity_error: The standard error of the elasticity.
+        interval: Of the derivative, at the result's confidence; None where none can be trusted.
+        note: Why there is no number or no interval, or why it is wider than was asked for.
+    """
+
+    derivative: float
+    standard_error: float
+    elasticity: float
+    elasticity_error: float = math.nan
+    interval: tuple[float, float] | None = None
+    note: str = ""
+
+    @classmethod
+    def refused(cls, note: str) -> Sensitivity:
+        return cls(math.nan, math.nan, math.nan, note=note)
+
+    def to_dict(self) -> dict[str, Any]:
+        """With only what JSON allows: NaN is None."""
+        return strict_json(dataclasses.asdict(self))
+
+
+@dataclasses.dataclass(frozen=True)
+class Share:
+    """The part of a measure that is owed to one cause, from 0 to 1.
+
+    Attributes:
+        name: A failure mode's condition, a variable, or a sequence of events.
+        interval: At the result's confidence.
+        events: For a sequence, its events in order.
+    """
+
+    name: str
+    share: float
+    standard_error: float
+    interval: tuple[float, float]
+    events: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Explanation:
+    """Why a system fails. Each ranking has its largest share first.
+
+    Attributes:
+        modes: The minimal cut sets of the failure condition. Their shares sum to 1.
+        sequences: The likeliest orders of events, less those that were undone on the way.
+        components: For each variable, the share of the modes that it is part of.
+        weights: The scores of a sample of paths over their mean, misses included.
+        note: Why the rankings are empty or less precise than was asked for, if they are.
+    """
+
+    result: Result
+    modes: tuple[Share, ...] = ()
+    sequences: tuple[Share, ...] = ()
+    components: tuple[Share, ...] = ()
+    weights: tuple[float, ...] = dataclasses.field(default=(), repr=False)
+    note: str = ""
+
+    def to_dict(self) -> dict[str, Any]:
+        """With only what JSON allows."""
+        fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
+        return strict_json({"format": FINDINGS_FORMAT, **fields})
+
+    def __str__(self) -> str:
+        lines = [_headline(self.result), *filter(None, [self.result.advice, self.note])]
+        rankings = {
+            "Failure modes": self.modes,
+            "Event sequences": self.sequences,
+            "Components": self.components,
+        }
+        for title, shares in rankings.items():
+            lines += ["", title] if shares else []
+            for item in shares[:_PRINTED]:
+                low, high = (_percent(end) for end in item.interval)
+                name = "".join(c if c.isprintable() else " " for c in item.name)
+                lines.append(f"{_percent(item.share):>10}  {f'[{low}, {high}]':<22}  {name}")
+            if len(shares) > _PRINTED:
+                lines.append(f"  and {len(shares) - _PRINTED} more")
+        return "\n".join(lines)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Design:
+    """The parameter values that a search ended at.
+
+    Attributes:
+        parameters: The value of each parameter that was free.
+        met: Whether the whole interval of `result` is on the right side of the target.
+        result: The measure there, from paths that the search never saw.
+        advice: Why the target is not met, or why a cheaper design may exist.
+        history: The parameters and the measure at each point that the search estimated.
+    """
+
+    parameters: Mapping[str, float]
+    cost: float
+    target: float
+    met: bool
+    result: Result
+    advice: str = ""
+    history: tuple[tuple[Mapping[str, float], float], ...] = dataclasses.field(
+        default=(), repr=False
+    )
+
+    def to_dict(self) -> dict[str, Any]:
+        """With only what JSON allows."""
+        fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
+        return strict_json({"format": FINDINGS_FORMAT, **fields})
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def _headline(result: Result) -> str:
+    text = f"{result.measure} = {result.value:.4g}"
+    if result.interval and result.status is not Status.EXACT:
+        text += " in [{:.4g}, {:.4g}]".format(*result.interval)
+    return f"{text} ({result.status})"

@@ -1,0 +1,175 @@
+"""What every method returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from jaxrare.errors import InvalidInputError, Place
+from jaxrare.results import display
+
+if TYPE_CHECKING:
+    from jaxrare.results.findings import Sensitivity
+
+RESULT_FORMAT = 1
+
+Outcome: TypeAlias = Literal["met", "not_met", "undecided"]
+
+
+class Status(enum.StrEnum):
+    """How a run ended. `CONVERGED` and `EXACT` are promises; every other comes with advice."""
+
+    CONVERGED = "converged"
+    EXACT = "exact"
+    BUDGET_SPENT = "budget_spent"
+    NO_HITS = "no_hits"
+    HEAVY_TAIL = "heavy_tail"
+    AUDIT_FAILED = "audit_failed"
+    TRUNCATED = "truncated"
+    UNSETTLED = "unsettled"
+    INTERRUPTED = "interrupted"
+
+    @property
+    def is_promise(self) -> bool:
+        return self in (Status.CONVERGED, Status.EXACT)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Seconds:
+    """Wall-clock time by phase."""
+
+    compile: float = 0.0
+    tune: float = 0.0
+    sample: float = 0.0
+    total: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TargetCheck:
+    """Whether an answer meets its target.
+
+    Attributes:
+        verdict: Without a promise it is always "undecided".
+        bounds: A lower and an upper bound on the answer. Each holds at the result's confidence,
+            wherever the run was stopped. None without a promise.
+    """
+
+    limit: float
+    direction: Literal["at_most", "at_least"]
+    verdict: Outcome
+    bounds: tuple[float, float] | None
+    advice: str = ""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Result:
+    """An answer and how far it can be trusted. It holds only Python numbers.
+
+    Attributes:
+        value: NaN where there is no estimate at all.
+        interval: None where no interval can be trusted. For `exact`, it bounds the numerical error.
+        paths: Every independent path behind the estimate, a ratio's denominator included.
+        assumptions: What the reader had to decide about the model.
+        target: The verdict, if a target was given.
+        sensitivities: By the name of each real parameter, if they were asked for.
+    """
+
+    measure: str
+    time: float | None = None
+    constants: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    method: str
+    value: float
+    standard_error: float
+    confidence: float = 0.95
+    interval: tuple[float, float] | None
+    status: Status
+    advice: str = ""
+    paths: int = 0
+    transitions: int = 0
+    seconds: Seconds = Seconds()
+    seed: int | None = None
+    assumptions: tuple[str, ...] = ()
+    target: TargetCheck | None = None
+    sensitivities: Mapping[str, Sensitivity] | None = None
+
+    @property
+    def relative_variance(self) -> float | None:
+        """paths × (standard_error / value)²: the cost of precision, whatever the path count."""
+        if not self.paths or not self.value or not math.isfinite(self.standard_error / self.value):
+            return None
+        return self.paths * (self.standard_error / self.value) ** 2
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints. Infinity is "inf", and NaN is None."""
+        fields = {"format": RESULT_FORMAT, **dataclasses.asdict(self)}
+        asked = {key: fields.pop(key) for key in ("target", "sensitivities")}
+        asked = {key: found for key, found in asked.items() if found is not None}
+        return strict_json({**fields, "relative_variance": self.relative_variance, **asked})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_dict` as JSON, for `load_result`."""
+        write_json(path, self.to_dict())
+
+    def __str__(self) -> str:
+        tables = (display.card(self), display.sensitivities(self))
+        lines = [line for rows in tables for line in display.columns(rows)]
+        return display.as_text([*lines, *display.remarks(self)])
+
+    def _repr_html_(self) -> str:
+        tables = [rows for rows in (display.card(self), display.sensitivities(self)) if rows]
+        return display.as_html(tables, display.remarks(self))
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during an estimate. `result` is the estimate so far, marked as such."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result
+
+
+def strict_json(value: Any) -> Any:
+    """`value` with only what JSON allows."""
+    if isinstance(value, Mapping):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value.value if isinstance(value, enum.Enum) else value
+
+
+def write_json(path: str | os.PathLike[str], document: Mapping[str, Any]) -> None:
+    write_file(path, f"{json.dumps(document, indent=1, allow_nan=False)}\n".encode())
+
+
+def write_file(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a file that the user named."""
+    name = file_name(path)
+    try:
+        with open(path, "wb") as file:
+            file.write(content)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InvalidInputError(f"the file cannot be written: {cause}", Place(name)) from None
+
+
+def file_name(path: str | os.PathLike[str]) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidInputError(f"expected the path of a file, not {type(path).__name__}")
+    return os.fspath(path)
+
+
+def require_writable(path: str | os.PathLike[str]) -> None:
+    """Refuse now what would otherwise fail after the work."""
+    name = file_name(path)
+    folder = os.path.dirname(name) or "."
+    if not (name and os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise InvalidInputError("this file's folder is missing, or cannot be written", Place(name))
+    if os.path.isdir(name):
+        raise InvalidInputError("this is a folder", Place(name))

@@ -1,0 +1,1 @@
+"""Cycles that branch at intermediate states."""

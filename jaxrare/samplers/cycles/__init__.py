@@ -1,0 +1,1 @@
+"""Time-free cycles between regeneration states."""

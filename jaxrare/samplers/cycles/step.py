@@ -1,0 +1,304 @@
+"""Time-free paths between regeneration states, many lanes at a time.
+
+A path has two parts. Its *walk* follows the true rates from an anchor to the next anchor, and
+measures the cycle's length. Its *excursions* follow the proposal from a point of the walk until
+they fail or come home, and measure the rare gain. Every so many steps of the walk, one of the
+points passed is drawn in proportion to its predicted flux, and an excursion leaves from there.
+A proposal without modes has a single such point, the anchor, and that is ordinary regenerative
+importance sampling.
+
+Time is integrated out: a path carries the Laplace transform of its duration, the product of
+R / (R + s), at each node s. A lane that finishes a path starts its next one at once.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from jaxrare.engine import draw
+from jaxrare.engine.arrays import Array
+from jaxrare.engine.compiler import compiled, thoroughly
+from jaxrare.engine.proposal import Context, is_vetted, masses
+from jaxrare.samplers.cycles.lanes import DEPTHS, Course, Flaw, Lanes, Sums, Walker, start
+
+__all__ = ["BLOCK", "Course", "Flaw", "Lanes", "Sums", "start"]
+__all__ += ["advance", "advance_for_long", "arrive", "context_of", "depart", "is_busy"]
+
+BLOCK = 16  # steps between looks at whether any lane is still busy
+_STRETCH = 64  # steps of a walk for each excursion
+_FADED = 1e-3  # past the horizon with this much chance left of being inside it, play roulette
+_BOOST = 0.3  # the chance given to changes of phase on a walk's first step
+
+
+def _where(mask: Array, then: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b).astype(b.dtype), then, otherwise)
+
+
+def _is_steered(course: Course, lanes: Lanes) -> Any:
+    # A plain bool where it cannot vary, so that XLA drops the other half of the step.
+    return lanes.steered if course.launches else jnp.full(lanes.steered.shape, not course.walks)
+
+
+def _scored(course: Course, walker: Walker, factor: Array) -> Array:
+    scale = draw.once(walker.weight * factor)[None]
+    return scaled(walker.discount, scale) if course.discounts else scale
+
+
+def scaled(value: Array, real: Array) -> Array:
+    # XLA would make the real factor complex, and multiply four times.
+    return jax.lax.complex(value.real * real, value.imag * real)
+
+
+def arrive(course: Course, lanes: Lanes) -> Lanes:
+    """Apply each lane's chosen event, score what ends there, and refill."""
+    dynamics, sums = course.dynamics, lanes.sums
+    modes = course.proposal._modes() if course.proposal else None
+    steered, events = _is_steered(course, lanes), len(dynamics.is_failure)
+    moved, stopped = (lanes.event >= 0) & (lanes.event < events), lanes.event == events
+    now = lanes.now._replace(state=draw.once(dynamics.jump(lanes.now.state, lanes.event)))
+
+    failed = moved & draw.once(dynamics.target(now.state)[0]) & dynamics.stops_at_target
+    lost = moved & ~failed & dynamics.avoid(now.state)[0]
+    at_anchor = draw.once((now.state[:, None] == course.anchors[..., None]).all(axis=0))
+    home = at_anchor.any(axis=0)
+    if course.window is not None:
+        at_anchor = (lanes.age >= course.window)[None]
+    closed = moved & ~steered & ~failed & ~lost & at_anchor
+    scores = steered | (course.proposal is None)
+    gained, forfeited = (jnp.where(end & scores, 1.0, 0.0) for end in (failed, lost))
+    if modes is not None:
+        share = draw.once(modes.share(now.state, lanes.mode))
+        is_loss = jnp.take(modes.is_loss, lanes.mode, mode="clip")
+        gained, forfeited = gained * share * ~is_loss, forfeited * share * is_loss
+        home = draw.pick(modes.at_home(modes.keys(now.state)).astype(jnp.int32), lanes.mode) > 0
+    sums = sums._replace(transitions=sums.transitions + moved)
+    if dynamics.stops_at_target:
+        sums = sums._replace(
+            gain=sums.gain + _scored(course, now, gained), hits=sums.hits + (gained > 0)
+        )
+    if dynamics.avoids:
+        sums = sums._replace(lost=sums.lost + _scored(course, now, forfeited))
+    if course.window is not None or len(closed) > 1:
+        sums = sums._replace(ends=sums.ends + closed[:, None] * _scored(course, now, moved)[None])
+
+    over = stopped | failed | lost | jnp.where(steered, moved & home, closed.any(axis=0))
+    over, origin = draw.once(over), lanes.origin
+    if course.window is not None:
+        origin = jnp.where(closed, now.state, origin)
+    finished, begins, held = over, over, lanes.held
+    if course.launches:
+        due = ~steered & (over | (moved & (lanes.age % _STRETCH == 0)))
+        begins, resumes = due & (lanes.flux > 0), steered & over & lanes.paused
+        finished = over & ~begins & ~resumes
+        begins, resumes, finished = draw.once((begins, resumes, finished))
+        now, held = _where(begins | resumes, held, now), _where(begins, now, held)
+        lanes = lanes._replace(
+            steered=begins | (steered & ~over),
+            paused=jnp.where(begins, ~over, lanes.paused),
+            flux=jnp.where(due, 0, lanes.flux),
+            launch_weight=jnp.where(begins, now.weight * now.discount[0].real, lanes.launch_weight),
+        )
+    memory = lanes.memory
+    if course.proposal is not None and memory is not None:
+        fresh = jax.tree.map(lambda a: jnp.asarray(a)[..., None], course.proposal.initial_memory())
+        memory = _where(begins, fresh, memory)
+    return lanes._replace(
+        now=draw.once(_where(finished, Walker(origin, 1.0, 1.0, 1.0), now)),
+        held=held,
+        hit=lanes.hit & ~begins,
+        memory=memory,
+        age=jnp.where(finished, 0, lanes.age),
+        switched=lanes.switched & ~finished,
+        origin=origin,
+        left=lanes.left - finished,
+        sums=sums,
+    )
+
+
+def context_of(course: Course, lanes: Lanes) -> Context:
+    """What the proposal sees of each lane."""
+    dynamics, now = course.dynamics, lanes.now
+    reward = dynamics.reward(now.state)[0]
+    if dynamics.stops_at_target:
+        reward = jnp.zeros_like(reward)
+    elif course.proposal and (modes := course.proposal._modes()):
+        reward *= modes.share(now.state, lanes.mode)
+    return Context(
+        dynamics=dynamics,
+        homes=course.anchors,
+        discount=course.nodes[0, 0].real,
+        state=now.state,
+        rates=draw.once(dynamics.rates(now.state)),
+        reward=reward,
+        hit=lanes.hit | (reward > 0),
+        weight=now.weight * now.discount[0].real / lanes.launch_weight,
+        mode=jnp.where(lanes.steered & (lanes.left > 0), lanes.mode, -1),
+        memory=lanes.memory,
+    )
+
+
+def _offer_launch(course: Course, lanes: Lanes, walking: Array, stay: Array) -> Lanes:
+    """Let this point of the walk replace the held launch point, with its share of the flux."""
+    assert course.proposal is not None
+    now, modes = lanes.now, course.proposal._modes()
+    if modes is None:
+        first = walking & (lanes.age == 0)
+        return lanes._replace(
+            held=_where(first, now, lanes.held), flux=jnp.where(first, 1, lanes.flux)
+        )
+    scale = jnp.where(walking, now.weight * now.discount[0].real * stay, 0)
+    flux = modes.exit_flux(modes.keys(now.state)) * scale
+    stream, u = draw.uniform(lanes.stream)
+    choice = draw.choose(flux, lanes.flux, u)
+    taken = draw.once(choice.index < len(flux))
+    held = _where(taken, now, lanes.held)
+    return lanes._replace(
+        held=held._replace(weight=held.weight / choice.chance),
+        mode=jnp.where(taken, choice.index, lanes.mode),
+        flux=lanes.flux + flux.sum(axis=0),
+        stream=stream,
+    )
+
+
+def _walk_masses(course: Course, lanes: Lanes, rates: Array, total: Array) -> Array:
+    if course.switches is None:
+        return rates
+    rare = jnp.where(course.switches & (rates > 0), 1.0, 0.0)
+    boost = jnp.where(lanes.switched, 0, _BOOST / (lanes.age + 1))
+    return rates + rare * (total * boost / jnp.maximum(rare.sum(axis=0), 1))
+
+
+def _starves(context: Context, events: Array, stop: Array) -> Array:
+    starved = (context.rates > 0) & ~(events > 0) & ~context.leads_home
+    return starved.any(axis=0) | ~jnp.isfinite(events.sum(axis=0) + stop)
+
+
+def depart(course: Course, lanes: Lanes, context: Context) -> Lanes:
+    """Score each lane's stay in its state, and choose its next event."""
+    dynamics, proposal, rates = course.dynamics, course.proposal, context.rates
+    busy, steered = (lanes.left > 0) & (lanes.flaw == 0), _is_steered(course, lanes)
+    walking, total = busy & ~steered, draw.once(rates.sum(axis=0))
+    pace, leave = dynamics.pace(context.state)[0], total.astype(jnp.float64)
+    stay = reciprocal(leave[None] + course.nodes * pace[None] if course.discounts else leave[None])
+    stay = draw.once(stay)
+    flaw = jnp.where(dynamics.invalid(context.state)[0], Flaw.INVALID_MODEL.value, 0)
+    if course.launches:
+        lanes = _offer_launch(course, lanes, walking, stay[0].real)
+    now, sums = lanes.now, lanes.sums
+
+    events, stop = _walk_masses(course, lanes, rates, total), jnp.zeros_like(total)
+    if proposal is not None:
+        wanted = masses(proposal, context)
+        # With modes, home differs from mode to mode, and the audit alone stands guard.
+        if not is_vetted(proposal) and proposal._modes() is None:
+            starved = steered & (flaw == 0) & _starves(context, *wanted)
+            flaw = jnp.where(starved, Flaw.STARVED_EVENT.value, flaw)
+        events, stop = _where(steered, wanted, (events, stop))
+    if course.discounts:
+        at_point = now.discount[1].real
+        spared = jnp.where(steered & ~lanes.hit, 1 / at_point, now.spared)
+        faded = course.reach * at_point * spared < _FADED
+        stop = jnp.where(faded, stop + events.sum(axis=0), stop)
+        now = now._replace(spared=jnp.where(faded, 2 * spared, spared))
+    stream, u = draw.uniform(lanes.stream)
+    event, chance, chance_to_stop = draw.choose(*draw.once((events, stop)), u)
+    stops = event == len(rates)
+
+    dead = busy & (total == 0) & (not course.discounts)
+    if not dynamics.stops_at_target:
+        # A path that may stop collects the reward only by stopping; any other, as it goes.
+        collects = busy & (steered | (proposal is None)) & (context.reward > 0)
+        collects &= stops | (chance_to_stop == 0)
+        earned = jnp.where(collects, context.reward / jnp.where(stops, chance, 1), 0)
+        sums = sums._replace(
+            gain=sums.gain + _scored(course, now, earned) * stay, hits=sums.hits + collects
+        )
+        flaw = jnp.where(dead & steered & (context.reward > 0), Flaw.ENDLESS_REWARD.value, flaw)
+    if course.walks:
+        counted = jnp.where(walking, course.length(context.state)[0], 0)
+        sums = sums._replace(length=sums.length + _scored(course, now, counted) * stay)
+        if not course.discounts:
+            ended = jnp.where(walking & dead, now.weight, 0)
+            settled = sums.settled + ended * dynamics.reward(context.state)[0]
+            sums = sums._replace(lost=sums.lost + ended[None], settled=settled)
+
+    if sums.luck is not None:
+        sums = sums._replace(luck=sums.luck + jnp.where(walking, _luck(context, event, total), 0))
+
+    rate = draw.pick(rates, event).astype(jnp.float64)
+    now = now._replace(weight=jnp.where(stops, now.weight, now.weight * rate / (leave * chance)))
+    if course.discounts:
+        now = now._replace(discount=scaled(now.discount * stay, leave[None]))
+    memory, switched = lanes.memory, lanes.switched
+    if proposal is not None and memory is not None:
+        remember = jax.vmap(proposal.remember, (context.lane_axes(), 0), -1)
+        memory = _where(steered, remember(context, event), memory)
+    if course.switches is not None:
+        switched |= walking & jnp.take(course.switches[:, 0], event, mode="fill", fill_value=False)
+    flaw = jnp.where(busy, flaw, lanes.flaw).astype(jnp.int32)
+    return lanes._replace(
+        now=now,
+        event=jnp.where(busy & (flaw == 0), event, -1),
+        hit=context.hit,
+        memory=memory,
+        age=lanes.age + walking if course.walks else lanes.age,
+        switched=switched,
+        flaw=flaw,
+        stream=stream,
+        sums=sums,
+    )
+
+
+def _luck(context: Context, event: Array, total: Array) -> Array:
+    """Each event, and a failure at each depth: 1 if it came, less its chance. The mean is 0."""
+    came = jnp.arange(len(context.rates), dtype=jnp.int32)[:, None] == event
+    each = came - context.rates * reciprocal(total)
+    depth = jnp.abs(context.state - context.dynamics.start[:, None]).sum(axis=0)
+    failure = draw.once(jnp.where(context.is_failure, each, 0).sum(axis=0))
+    return jnp.concatenate(
+        [each, jnp.where(np.arange(1, DEPTHS + 1)[:, None] == depth, failure, 0)]
+    )
+
+
+def reciprocal(value: Array) -> Array:
+    """1 / value, and 0 at 0. XLA's complex division branches, and is many times slower."""
+    if not jnp.iscomplexobj(value):
+        return jnp.where(value > 0, 1 / value, 0)
+    inverse = 1 / (value.real**2 + value.imag**2)
+    return jax.lax.complex(value.real * inverse, -value.imag * inverse)
+
+
+def is_busy(lanes: Lanes) -> Any:
+    return (lanes.left > 0).any() & ~(lanes.flaw > 0).any()
+
+
+def _advance(course: Course, lanes: Lanes, blocks: Int[Array, ""]) -> Lanes:
+    """Run until every lane has drawn its paths, or for `blocks` blocks. No path is ever cut."""
+
+    def step(_: Array, lanes: Lanes) -> Lanes:
+        # The choice crosses the loop's edge, or XLA recomputes it in everything that uses it.
+        lanes = arrive(course, lanes)
+        return depart(course, lanes, context_of(course, lanes))
+
+    def block(carry: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
+        return carry[0] + 1, jax.lax.fori_loop(0, BLOCK, step, carry[1])
+
+    def more(carry: tuple[Array, Lanes]) -> Array:
+        return (carry[0] < blocks) & is_busy(carry[1])
+
+    return jax.lax.while_loop(more, block, (jnp.zeros_like(blocks), lanes))[1]
+
+
+@compiled
+@thoroughly
+def advance_for_long(course: Course, lanes: Lanes, blocks: Int[Array, ""]) -> Lanes:
+    """The same, for a proposal that will need millions of paths."""
+    return _advance(course, lanes, blocks)
+
+
+advance = compiled(_advance)

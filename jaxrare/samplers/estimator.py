@@ -1,0 +1,95 @@
+"""What the loop that draws chunks and decides when to stop needs from any method."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxrare.model.measures import Query
+from jaxrare.results.result import Status
+from jaxrare.stats.tally import Summary, Tally
+
+Cancelled: TypeAlias = Callable[[], bool]
+
+
+class CancelledError(Exception):
+    """The time ran out, or the user interrupted, inside a chunk. Nothing of that chunk counts."""
+
+
+class NoPromiseError(Exception):
+    """Raised while a method is built, when it is already plain that sampling would be in vain."""
+
+    def __init__(self, status: Status, advice: str) -> None:
+        super().__init__(status, advice)
+        self.status, self.advice = status, advice
+
+
+class ProvedError(NoPromiseError):
+    """Building a method has proved the answer: no state scores, or a path never ends."""
+
+    def __init__(self, value: float) -> None:
+        super().__init__(Status.NO_HITS, f"The answer is {value:g}, by proof.")
+        self.value = value
+
+
+@dataclasses.dataclass(frozen=True)
+class Review:
+    """An estimator's verdict on its own sample.
+
+    Attributes:
+        bias: The likely size of errors that the sample cannot show; it joins the standard error.
+        objection: The status to end with in place of `converged`, if any.
+        final: More paths would not lift the objection.
+    """
+
+    bias: float = 0.0
+    objection: Status | None = None
+    advice: str = ""
+    final: bool = False
+
+
+class Estimator(abc.ABC):
+    """Draws independent replications, and turns the means of their features into a value.
+
+    An estimator holds only NumPy arrays and plain values, so that it can go to another process.
+
+    Attributes:
+        query: What it estimates, before `scale` and `offset`.
+        first_chunk: Replications in the first chunk. Later chunks grow to `largest_chunk`.
+        fewest: Replications to draw before any promise.
+        paths_each: The independent paths in one replication.
+        audits: Checks from outside the sample.
+        trusted: It needs no second opinion, being the method that gives them.
+    """
+
+    query: Query
+    first_chunk: int = 2**12
+    largest_chunk: int = 2**18
+    fewest: int = 2**14
+    paths_each: int = 1
+    trusted: bool = False
+    audits: tuple[Callable[[Tally, Summary], Review], ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers only sample, and audits hold large tables and callbacks.
+        return {**self.__dict__, "audits": ()}
+
+    @abc.abstractmethod
+    def sample(self, seed: np.random.SeedSequence, count: int, cancelled: Cancelled) -> Tally:
+        """Draw `count` replications, each to its end. The same seed gives the same tally.
+
+        Raises:
+            CancelledError: `cancelled()` became true first.
+        """
+
+    @abc.abstractmethod
+    def value(self, means: np.ndarray) -> np.ndarray:
+        """The value for each row of `means`, which has shape (n, features)."""
+
+    def review(self, tally: Tally, summary: Summary) -> Review:
+        """Check an estimate that the loop is about to accept."""
+        return Review()

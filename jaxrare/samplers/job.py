@@ -1,0 +1,120 @@
+"""One request for an estimate, with its budget and its clock."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+import os
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrare.errors import InvalidInputError
+from jaxrare.model.measures import Query
+from jaxrare.model.model import Model
+from jaxrare.run.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    from jaxrare.structure.setting import Setting
+
+_TUNING_SHARE = 0.6  # of the time allowed; the rest is kept for sampling
+_TUNING, _SAMPLING = range(2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """How far a run has come. `done` is the fraction of the phase, where that is known."""
+
+    phase: str
+    done: float | None = None
+    value: float | None = None
+    rel_error: float | None = None
+
+
+@dataclasses.dataclass(kw_only=True)
+class Job:
+    """What a method is built for.
+
+    Attributes:
+        options: The method's parameters, with defaults filled in.
+        client: A Dask client whose workers draw the chunks, or None for this machine.
+        checkpoint: A file that holds the sums so far, and from which a run resumes.
+        stop: Set to end the run early, from any thread.
+    """
+
+    model: Model
+    query: Query
+    rel_error: float = 0.01
+    confidence: float = 0.95
+    max_seconds: float = 60.0
+    paths: int | None = None
+    seed: int = 0
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    progress: Callable[[Progress], None] | None = None
+    client: Any = None
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None
+    began: float = dataclasses.field(default_factory=time.monotonic)
+    stop: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+    def __post_init__(self) -> None:
+        _require("rel_error", self.rel_error, 0, 1, "between 0 and 1, such as 0.01 for 1%")
+        _require("confidence", self.confidence, 0, 1, "between 0 and 1, such as 0.95")
+        if self.max_seconds != math.inf:
+            _require("max_seconds", self.max_seconds, 0, math.inf, "a positive number")
+        _require("seed", self.seed, -1, math.inf, "a whole number, 0 or more", numbers.Integral)
+        if isinstance(self.paths, float) and self.paths.is_integer():
+            self.paths = int(self.paths)
+        if self.paths is not None:
+            _require("paths", self.paths, 1, 2**62, "a whole number, 2 or more", numbers.Integral)
+        if self.client is not None and not hasattr(self.client, "scheduler_info"):
+            raise InvalidInputError(
+                f"client must be a Dask client, not {type(self.client).__name__}",
+                hint="Make one with distributed.Client(address).",
+            )
+        # Read now, so that a file from another run is refused before any tuning.
+        if not isinstance(self.checkpoint, Checkpoint | None):
+            self.checkpoint = Checkpoint(self.checkpoint, self.model, self.query, self.seed)
+
+    def setting(self, *, prune: bool = False) -> Setting:
+        """The model and query for the engine; the option `failures` overrides the inference."""
+        from jaxrare.structure.setting import Setting
+
+        named = self.options.get("failures") or None
+        names = [name.strip() for name in named.split(";")] if isinstance(named, str) else named
+        return Setting(self.model, self.query, failure_names=names, prune=prune)
+
+    def tuning_seed(self, *use: int) -> np.random.SeedSequence:
+        """A seed for pilots and tuning. Those paths never enter the estimate."""
+        return np.random.SeedSequence(self.seed, spawn_key=(_TUNING, *use))
+
+    def chunk_seed(self, index: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(_SAMPLING, index))
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+    def cancelled(self) -> bool:
+        """Whether the time is up, or the run was stopped."""
+        return self.stop.is_set() or self.elapsed > self.max_seconds
+
+    def tuning_cancelled(self) -> bool:
+        """Whether tuning has used its share of the time."""
+        if self.checkpoint is not None:  # a resumed run must arrive at the same proposal
+            return self.cancelled()
+        return self.stop.is_set() or self.elapsed > _TUNING_SHARE * self.max_seconds
+
+    def report(self, progress: Progress) -> None:
+        if self.progress:
+            self.progress(progress)
+
+
+def _require(
+    name: str, value: Any, above: float, below: float, wanted: str, kind: type = numbers.Real
+) -> None:
+    if isinstance(value, bool) or not isinstance(value, kind) or not above < value < below:  # type: ignore[operator]
+        raise InvalidInputError(f"{name} must be {wanted}, not {value!r}")

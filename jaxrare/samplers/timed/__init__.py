@@ -1,0 +1,1 @@
+"""Paths with sojourn times, to a horizon."""

@@ -1,0 +1,1 @@
+"""The share of each cause in a measure."""

@@ -1,0 +1,79 @@
+"""From a job to a result with the share of each of its causes."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from jaxrare.results.findings import Explanation, Share
+from jaxrare.run import answer as plain
+from jaxrare.run import finished
+from jaxrare.samplers.estimator import CancelledError
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.structure.causes import Causes
+
+if TYPE_CHECKING:
+    from jaxrare.engine.proposal import Proposal
+
+_LARGE = 0.25  # a smaller share needs only the absolute error of one this large
+_FIRST_CHUNK, _LARGEST_CHUNK, _FEWEST = 2**12, 2**15, 2**13
+_SHARES, _WEIGHTS = range(2**16, 2**16 + 2)  # uses of seeds that no tuning has
+
+_PROVED = "The answer follows from the model's structure, so no path was drawn."
+_NO_ESTIMATE = "The estimate has no interval, so it is not split among its causes."
+_FOR_GOOD = "The system can end in a state that it never leaves. Ask about unreliability or mttf."
+_NOT_RARE = "No path failed in the time left, so there is nothing to rank."
+_OUT_OF_TIME = "The time ran out before the shares reached the error asked for."
+
+
+def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Explanation:
+    """Simulate, and then draw paths until each share has twice the job's error.
+
+    Raises:
+        UnsupportedError: The model has clocks, or the method draws no time-free cycles.
+    """
+    finished.require_markov(job, "explanations")
+    plain.builder(job, method, options)  # refuses a bad method even where a proof will answer
+    if result := plain.proved(job):
+        return Explanation(result=result, note=_PROVED)
+    estimate = finished.estimate(job, method, options, "explanations")
+    base, tally = estimate.estimator, estimate.tally
+    if base is None or tally is None:
+        return Explanation(result=estimate.result, note=_NO_ESTIMATE)
+    if base.cycles_of(tally.means[None]).settled.any() and not base.query.stops_at_target:
+        return Explanation(result=estimate.result, note=_FOR_GOOD)
+    from jaxrare.studies.causes.shares import Shares
+
+    bias = estimate.bias / (abs(float(base.value(tally.means[None])[0])) or 1)
+    shares = Shares(base, tally, Causes(base.setting, job.model), bias)
+    fewest, weights, note = 2 * base.lanes if base.window else _FEWEST, [], _OUT_OF_TIME
+    with estimate.phase("sample"):
+        with contextlib.suppress(CancelledError):
+            seeds = (job.tuning_seed(_WEIGHTS, number) for number in itertools.count())
+            weights = shares.weights(seeds, job.cancelled).tolist()
+            for number in itertools.count():
+                size = min(_FIRST_CHUNK << min(number // 2, 20), _LARGEST_CHUNK)
+                shares.draw(job.tuning_seed(_SHARES, number), size, job.cancelled)
+                errors = _errors(job, sum(shares.totals(job.confidence), ()), shares.loose)
+                job.report(Progress("explaining", min(max(errors, 1) ** -2, 1)))
+                if shares.paths >= 0.9 * fewest and errors <= 1:
+                    note = ""
+                    break
+        modes, components = shares.totals(job.confidence)
+    return Explanation(
+        result=estimate.result,
+        modes=modes,
+        sequences=shares.sequences(job.confidence),
+        components=components,
+        weights=tuple(weights),
+        note=note if modes else _NOT_RARE,
+    )
+
+
+def _errors(job: Job, shares: tuple[Share, ...], loose: float) -> float:
+    """The widest interval, over the width that is asked for or that the estimate allows."""
+    wanted = max(2 * job.rel_error, 3 * loose)
+    reaches = ((s.interval[1] - s.interval[0]) / 2 / max(s.share, _LARGE) for s in shares)
+    return max(reaches, default=float("inf")) / wanted

@@ -1,0 +1,1 @@
+"""The cheapest parameter values that meet a target."""

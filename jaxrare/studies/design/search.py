@@ -1,0 +1,199 @@
+"""Searches for the cheapest parameter values that meet a target.
+
+The logarithm of a rare measure is nearly linear in the logarithms of the rates, with the
+elasticities as its slopes. So each round estimates them, and moves to the cheapest point at which
+that line meets the target, within a reach that halves for a parameter whenever it turns back.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrare.errors import InvalidInputError, UnsupportedError
+from jaxrare.results.findings import Design
+from jaxrare.results.result import Result, Status
+from jaxrare.run import answer, finished
+from jaxrare.run.targets import Target
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.studies.sensitivities import analysis, differences
+
+if TYPE_CHECKING:
+    from jaxrare.engine.proposal import Proposal
+
+_REACH, _WIDEST_REACH = 0.25, 0.5  # of each parameter's range
+_SETTLED = 0.03  # a move that changes the measure by less than this share ends the search
+_MARGIN = 1e-4  # kept from the target even by an exact answer
+_SEARCH_SHARE = 0.8  # of the time allowed; the rest is kept for the check
+_CHECKS = 2  # each errs on one side with half the chance that the confidence allows
+
+_BEYOND = "The target was not reached at the best end of the bounds. Widen them, or free others."
+_UNSETTLED = "The search had not settled, so a cheaper design may exist. Allow more steps or time."
+_MISSED = "The check did not confirm the target. Allow more steps, or ask for a smaller error."
+
+
+class Box:
+    """The free parameters, each mapped to [0, 1] on a logarithmic scale, and their cost."""
+
+    def __init__(self, job: Job, bounds: Any, cost: Callable[[dict[str, Any]], Any]) -> None:
+        if not isinstance(bounds, Mapping) or not bounds:
+            raise InvalidInputError("bounds must map at least one parameter to (low, high)")
+        for name, ends in bounds.items():
+            pair = isinstance(ends, tuple | list) and len(ends) == 2
+            real = pair and all(isinstance(end, numbers.Real) for end in ends)
+            if not (real and 0 < ends[0] < ends[1] < math.inf):
+                raise InvalidInputError(
+                    f"the bounds of '{name}' must be (low, high), with 0 < low < high, not {ends!r}"
+                )
+            job.model.with_parameters({name: ends[0]})  # refuses a name that is no parameter
+        self.names, self._cost = list(bounds), cost
+        self.low, self.high = np.array([bounds[name] for name in self.names], float).T
+        self.span = np.log(self.high / self.low)
+        given = np.clip([job.model.parameters[name] for name in self.names], self.low, self.high)
+        self.start = np.log(given / self.low) / self.span
+
+    def values(self, point: np.ndarray) -> dict[str, float]:
+        values = np.where(point >= 1, self.high, self.low * np.exp(point * self.span))
+        return dict(zip(self.names, values.clip(self.low, self.high).tolist(), strict=True))
+
+    def cost(self, point: Any) -> Any:
+        import jax.numpy as jnp
+
+        values = self.low * jnp.exp(point * self.span)
+        return self._cost(dict(zip(self.names, values, strict=True))) * jnp.ones(())
+
+    def checked_cost(self, point: np.ndarray) -> float:
+        """The cost at a point, which must be one finite number with a finite gradient."""
+        import jax
+
+        from jaxrare.engine.compiler import double_precision
+
+        try:
+            with double_precision():
+                value, slope = jax.jit(jax.value_and_grad(self.cost))(point)
+        except KeyError as error:
+            raise InvalidInputError(
+                f"the cost reads {error}, which is not in bounds",
+                hint=f"It is given {', '.join(self.names)}.",
+            ) from None
+        except TypeError as error:
+            raise InvalidInputError(
+                "the cost must be a function from a dictionary to one number, which JAX can "
+                f"differentiate ({str(error).splitlines()[0]})",
+                hint="Use jax.numpy in place of math and numpy, and jnp.where in place of if.",
+            ) from None
+        if not np.isfinite([value, *np.asarray(slope)]).all():
+            raise InvalidInputError(f"the cost or its slope is not finite at {self.values(point)}")
+        return float(value)
+
+
+@dataclasses.dataclass
+class Search:
+    """One search. `steps` is the most estimates with sensitivities that it may make."""
+
+    job: Job
+    target: Target
+    box: Box
+    method: str | Proposal
+    options: Mapping[str, Any]
+    steps: int
+    history: list[tuple[Mapping[str, float], float]] = dataclasses.field(default_factory=list)
+
+    def _job_at(self, point: np.ndarray, *use: int) -> Job:
+        model, query = differences.changed(self.job, self.box.values(point))
+        seed = int(self.job.tuning_seed(*use).generate_state(1)[0])
+        return dataclasses.replace(self.job, model=model, query=query, seed=seed, progress=None)
+
+    def _excess(self, result: Result) -> tuple[float, float]:
+        """How far the measure's logarithm is on the wrong side, and the margin that it needs."""
+        assert result.interval is not None
+        value = min(max(result.value, 1e-300), 1e300)
+        excess = math.log(value / self.target.limit) * (1 if self.target.at_most else -1)
+        # Near 1, it is the distance from 1 that the slopes and the margin must resolve.
+        scale = min(abs(1 - value) or 1, 1) if value < 1 and self.target.limit < 1 else 1
+        width = (result.interval[1] - result.interval[0]) / value if value == result.value else 0
+        return excess, _MARGIN * scale + 1.25 * width
+
+    def _slopes(self, point: np.ndarray, number: int) -> tuple[Result, np.ndarray | None]:
+        job = self._job_at(point, 0, number)
+        job.max_seconds *= _SEARCH_SHARE
+        result, found = analysis.answer(job, self.method, self.options, self.box.names)
+        self.history.append((self.box.values(point), result.value))
+        if result.interval is None:
+            return result, None
+        if not 0 < result.value < math.inf:
+            return result, np.zeros(len(point))
+        for name, sensitivity in found.items():
+            if math.isnan(sensitivity.elasticity):
+                if job.cancelled():
+                    return result, None
+                raise UnsupportedError(
+                    f"the search has no derivative in '{name}' at {job.model.parameters[name]:g}",
+                    hint=sensitivity.note,
+                )
+        slopes = np.array([sensitivity.elasticity for sensitivity in found.values()])
+        return result, slopes * self.box.span * (1 if self.target.at_most else -1)
+
+    def run(self, optimizer: Any) -> Design:
+        finished.require_markov(self.job, "searches")
+        from jaxrare.studies.design.least_cost import planner
+
+        box, advice = self.box, _UNSETTLED
+        point, plan = box.start, planner(box.cost, optimizer)
+        box.checked_cost(point)
+        reach, last, normal = np.full(len(point), _REACH), 0 * point, 0 * point
+        for number in range(self.steps):
+            self.job.report(Progress("searching", number / self.steps))
+            result, slopes = self._slopes(point, number)
+            if slopes is None:
+                advice = f"The search stopped early. {result.advice or 'The time ran out.'}"
+                break
+            normal, (excess, margin) = slopes, self._excess(result)
+            low, high = np.maximum(point - reach, 0), np.minimum(point + reach, 1)
+            move = plan(point, low, high, normal, normal @ point - excess - margin) - point
+            point = point + move
+            scale = min(abs(1 - result.value), 1) if self.target.limit < 1 else 1
+            if np.abs(normal * move).sum() <= _SETTLED * scale and (np.abs(move) < 0.02).all():
+                beyond = excess + normal @ move > 0
+                if not beyond or not np.abs(normal * move).any():
+                    advice = _BEYOND if beyond else ""
+                    break
+            turned = move * last < 0
+            reach = np.where(
+                turned, np.minimum(reach, np.abs(move) + np.abs(last)) / 2, reach * 1.2
+            )
+            reach, last = reach.clip(1e-3, _WIDEST_REACH), move
+        return self._checked(point, normal, plan, advice)
+
+    def _checked(
+        self, point: np.ndarray, normal: np.ndarray, plan: Callable[..., np.ndarray], advice: str
+    ) -> Design:
+        for number in range(_CHECKS):
+            self.job.report(Progress("checking"))
+            result = answer.answer(self._job_at(point, 1, number), self.method, self.options)
+            trusted = result.status in (Status.CONVERGED, Status.EXACT, Status.BUDGET_SPENT)
+            met = bool(
+                trusted and result.interval and self.target.verdict(*result.interval) == "met"
+            )
+            if met or not result.interval or advice == _BEYOND or number == _CHECKS - 1:
+                break
+            excess, margin = self._excess(result)
+            near = min(4 * (excess + margin) / (np.abs(normal).max() or 1), 1)
+            low, high = np.maximum(point - near, 0), np.minimum(point + near, 1)
+            point = plan(point, low, high, normal, normal @ point - 1.1 * excess - 2 * margin)
+        if not met and advice in ("", _UNSETTLED):
+            advice = result.advice or _MISSED
+        return Design(
+            parameters=self.box.values(point),
+            cost=self.box.checked_cost(point),
+            target=self.target.limit,
+            met=met,
+            result=result,
+            advice=advice,
+            history=tuple(self.history),
+        )

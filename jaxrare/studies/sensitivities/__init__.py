@@ -1,0 +1,1 @@
+"""Derivatives in the model's parameters."""

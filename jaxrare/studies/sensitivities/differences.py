@@ -1,0 +1,96 @@
+"""Sensitivities of a numerical answer, by central differences with a bound on their error."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+from jaxrare import solver
+from jaxrare.errors import InvalidInputError
+from jaxrare.model import expr
+from jaxrare.model.measures import Query
+from jaxrare.model.model import Model
+from jaxrare.results.findings import Sensitivity
+from jaxrare.results.result import Result
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.structure import proofs
+
+SOLVES_EACH = 4
+_ROUNDING = 4e-16
+_OF_ROOM = 0.05  # the step, as a share of how far the parameter can move smoothly
+_LOOSE = "The solver could only bound the derivative this loosely."
+
+
+def exactly_zero(value: float) -> Sensitivity:
+    elasticity = 0.0 if value else math.nan
+    return Sensitivity(0.0, 0.0, elasticity, elasticity, (0.0, 0.0))
+
+
+def changed(job: Job, values: Mapping[str, float]) -> tuple[Model, Query]:
+    """The job's model and query, at other values of some parameters."""
+    asked = job.query.model and job.query.model.with_parameters(values)
+    return job.model.with_parameters(values), dataclasses.replace(job.query, model=asked)
+
+
+def _moved(job: Job, name: str, factor: float) -> tuple[Model, Query]:
+    return changed(job, {name: job.model.parameters[name] * factor})
+
+
+def _difference(
+    job: Job, result: Result, name: str, step: float, solutions: list[solver.Solution]
+) -> Sensitivity:
+    """Richardson's step on the values at -2, -1, 1 and 2 steps, bounded by what it corrects."""
+    far_low, low, high, far_high = (solution.value for solution in solutions)
+    near, far = (high - low) / (2 * step), (far_high - far_low) / (4 * step)
+    noise = max(s.high - s.low + _ROUNDING * abs(s.value) for s in solutions)
+    slope, bound = near + (near - far) / 3, abs(near - far) / 3 + 1.5 * noise / step
+    point, size = job.model.parameters[name], result.value or math.nan
+    derivative, error = slope / point, bound / abs(point)
+    loose = bound > 2 * job.rel_error * max(abs(slope), abs(result.value) / 2)
+    interval = (derivative - error, derivative + error)
+    return Sensitivity(derivative, error, slope / size, bound / abs(size), interval, _LOOSE * loose)
+
+
+def of_solution(
+    job: Job, result: Result, room: Mapping[str, float], max_states: int, max_work: float
+) -> dict[str, Sensitivity]:
+    """The sensitivities of a solved result.
+
+    Raises:
+        TooLargeError: One of the solutions passed the limits.
+    """
+    found, deadline = {}, job.began + job.max_seconds
+    for number, (name, size) in enumerate(room.items()):
+        job.report(Progress("solving", number / len(room)))
+        step = _OF_ROOM * size
+        try:
+            solutions = [
+                solver.solve(
+                    *_moved(job, name, 1 + count * step),
+                    max_states=max_states,
+                    max_work=max_work,
+                    deadline=deadline,
+                )
+                for count in (-2, -1, 1, 2)
+            ]
+        except InvalidInputError as error:
+            found[name] = Sensitivity.refused(f"It cannot change alone: {error.cause}.")
+        else:
+            found[name] = _difference(job, result, name, step, solutions)
+    return found
+
+
+def of_proof(job: Job, result: Result, room: Mapping[str, float]) -> dict[str, Sensitivity]:
+    """A proof reads only which events are possible, and the reward."""
+    found = dict.fromkeys(room, exactly_zero(result.value))
+    for name in expr.parameters_of(job.query.reward) & room.keys():
+        step = _OF_ROOM * room[name]
+        values = [proofs.prove(*_moved(job, name, 1 + count * step)) for count in (-2, -1, 1, 2)]
+        solutions = [solver.Solution(v, v, v, 0) for v in values if v is not None]
+        found[name] = (
+            _difference(job, result, name, step, solutions)
+            if len(solutions) == SOLVES_EACH
+            else Sensitivity.refused("The answer was proved for this value alone.")
+        )
+    return found

@@ -1,0 +1,201 @@
+"""What a sweep or a curve returns."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import io
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxrare.errors import InvalidInputError, Place
+from jaxrare.results import display
+from jaxrare.results.result import (
+    RESULT_FORMAT,
+    Result,
+    file_name,
+    strict_json,
+    write_file,
+    write_json,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PICTURES = (".png", ".svg", ".pdf")
+_FIELDS = ("standard_error", "confidence", "status", "method", "paths", "seed", "advice")
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """The values that were varied, and the result there. A horizon is the result's `time`."""
+
+    values: Mapping[str, Any]
+    result: Result
+
+
+@dataclasses.dataclass(frozen=True)
+class Statistic:
+    """A figure of a distribution. Its interval allows for the draws and for each one's error."""
+
+    value: float
+    interval: tuple[float, float] | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Distribution:
+    """The answer's distribution under uncertain parameters.
+
+    Attributes:
+        quantiles: By level: 0.05, 0.5 and 0.95.
+        meets_target: The chance that the parameters meet the target, if one was given.
+    """
+
+    mean: Statistic
+    quantiles: Mapping[float, Statistic]
+    meets_target: Statistic | None = None
+    advice: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """Results at many parameter values or times, each with its own status.
+
+    Printing it gives a table.
+
+    Attributes:
+        distribution: Present where the points are draws of uncertain parameters.
+    """
+
+    points: tuple[Point, ...]
+    distribution: Distribution | None = None
+
+    @property
+    def results(self) -> tuple[Result, ...]:
+        return tuple(point.result for point in self.points)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What was varied."""
+        return tuple(dict.fromkeys(name for point in self.points for name in point.values))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints. Each result has `point`, the values that were varied."""
+        results = [p.result.to_dict() | {"point": p.values} for p in self.points]
+        document: dict[str, Any] = {"format": RESULT_FORMAT, "results": results}
+        if self.distribution:
+            figures = dataclasses.asdict(self.distribution)
+            figures["quantiles"] = {str(k): q for k, q in figures["quantiles"].items()}
+            document["distribution"] = figures
+        return strict_json(document)
+
+    def to_csv(self) -> str:
+        """A row for each point. Text that a spreadsheet would take for a formula gets a ' first."""
+        targets = any(result.target for result in self.results)
+        fixed = ["measure", "time", "value", "low", "high", *_FIELDS, *["target"] * targets]
+        rows: list[list[Any]] = [[f"point.{n}" if n in fixed else n for n in self.names] + fixed]
+        for point in self.points:
+            result = point.result
+            row: list[Any] = [point.values.get(name) for name in self.names]
+            row += [result.measure, result.time, result.value, *(result.interval or (None, None))]
+            row += [getattr(result, field) for field in _FIELDS]
+            rows.append(row + [result.target and result.target.verdict] * targets)
+        text = io.StringIO()
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows([_cell(value) for value in row] for row in rows)
+        return text.getvalue()
+
+    def plot(self) -> Figure:
+        """A Matplotlib figure. A point that is no promise is hollow."""
+        from jaxrare.report import plots
+
+        return plots.distribution(self) if self.distribution else plots.sweep(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .json, .csv, .png, .svg or .pdf file. `load_result` reads the first."""
+        suffix = suffix_of(path)
+        if suffix == ".json":
+            write_json(path, self.to_dict())
+        elif suffix == ".csv":
+            write_file(path, self.to_csv().encode())
+        else:
+            from jaxrare.report import plots
+
+            write_file(path, plots.rendered(self.plot(), suffix[1:]))
+
+    def __str__(self) -> str:
+        return display.as_text([*display.columns(table(self)), *notes(self)])
+
+    def _repr_html_(self) -> str:
+        return display.as_html([table(self)], notes(self))
+
+
+def suffix_of(path: str | os.PathLike[str]) -> str:
+    if (suffix := Path(file_name(path)).suffix.lower()) not in (".json", ".csv", *PICTURES):
+        raise InvalidInputError(
+            "the kind of file cannot be told from its name",
+            Place(os.fspath(path)),
+            f"End it with .json, .csv, {', '.join(PICTURES)}.",
+        )
+    return suffix
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return display.constant(value)
+    if isinstance(value, str):
+        text = display.plain(str(value))
+        return f"'{text}" if text.lstrip().startswith(tuple("=+-@＝＋－＠")) else text
+    return "" if value is None or math.isnan(value) else value
+
+
+def table(sweep: Sweep) -> display.Rows:
+    """A heading, and a row for each point or for each figure of the distribution."""
+    if not sweep.points:
+        return [("no point was finished",)]
+    if sweep.distribution:
+        return _figures(sweep.distribution, sweep.results[0], len(sweep.points))
+    target = next((result.target for result in sweep.results if result.target), None)
+    asked = [display.requirement(target)] if target else []
+    rows = [(*sweep.names, "measure", "value", "interval", "status", *asked)]
+    for point in sweep.points:
+        result = point.result
+        rows.append(
+            (
+                *(display.constant(point.values.get(name, "-")) for name in sweep.names),
+                display.title(result.measure, result.time),
+                display.value(result),
+                "-" if result.status == "exact" else display.interval(result),
+                str(result.status),
+                *(result.target.verdict.replace("_", " ") if result.target else "-" for _ in asked),
+            )
+        )
+    return rows
+
+
+def _figures(found: Distribution, first: Result, draws: int) -> display.Rows:
+    named = {"mean": found.mean} | {f"{k:.0%} quantile": q for k, q in found.quantiles.items()}
+    if found.meets_target and first.target:
+        named[f"chance of {display.requirement(first.target)}"] = found.meets_target
+    heading = f"{display.title(first.measure, first.time)}, {draws} draws"
+    return [
+        (heading, "value", f"{100 * first.confidence:g}% interval"),
+        *((name, display.number(s.value), display.span(s.interval)) for name, s in named.items()),
+    ]
+
+
+def notes(sweep: Sweep) -> list[str]:
+    """Each piece of advice once, with the first points that it is for."""
+    remarks = []
+    for point in sweep.points:
+        result = point.result
+        where = [display.assignments(point.values), display.title(result.measure, result.time)]
+        texts = [result.advice] if sweep.distribution else display.advice(result)
+        remarks += [(", ".join(filter(None, where)), text) for text in texts]
+    lines = display.grouped(remarks)
+    if sweep.distribution and sweep.distribution.advice:
+        lines.append(sweep.distribution.advice)
+    return [*lines, *display.assumed(sweep.results)]

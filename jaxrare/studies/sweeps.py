@@ -1,0 +1,309 @@
+"""Many answers at once: curves over time, and sweeps over given or uncertain parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import numbers
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from jaxrare import api
+from jaxrare.errors import InvalidInputError, JaxrareError, TooLargeError, UnsupportedError
+from jaxrare.formats.constants import constant_value
+from jaxrare.model.expr import Expr
+from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
+from jaxrare.model.model import Model
+from jaxrare.results import display
+from jaxrare.results.result import Interrupted, Result, Status
+from jaxrare.run import answer, targets
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.stats import uncertain as statistics
+from jaxrare.structure import safety
+from jaxrare.studies.series import Series
+from jaxrare.studies.sweep_result import Distribution, Point, Statistic, Sweep
+
+if TYPE_CHECKING:
+    from jaxrare.engine.proposal import Proposal
+
+Question: TypeAlias = Measure | Property
+
+MOST_POINTS = 100_000
+_LEVELS = (0.05, 0.5, 0.95)
+_DRAWS, _DRAW_SEED = 100, 2  # the seed's key differs from those of tuning and sampling
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a sweep. `result` holds the points so far."""
+
+    def __init__(self, result: Sweep) -> None:
+        super().__init__()
+        self.result = result
+
+
+def curve(
+    model: Model,
+    measure: type[TimedMeasure],
+    times: Iterable[float],
+    *,
+    down: str | Expr | None = None,
+    **settings: Any,
+) -> Sweep:
+    """A measure at many horizons. Those within a factor of about two share their paths.
+
+    Args:
+        measure: The class itself, such as `Unreliability`.
+        settings: As for `sweep`.
+
+    Example:
+        >>> import jaxrare as rare
+        >>> model = rare.load("two_state", constants={"lam": 1e-6, "mu": 2})
+        >>> found = rare.curve(model, rare.Unreliability, [1, 10])
+        >>> [f"{result.value:.3g}" for result in found.results]
+        ['1e-06', '1e-05']
+    """
+    if not (isinstance(measure, type) and issubclass(measure, TimedMeasure)):
+        timed = [kind.__name__ for kind in MEASURES.values() if issubclass(kind, TimedMeasure)]
+        raise InvalidInputError(
+            "a curve needs the class of a measure with a horizon",
+            hint=f"Pass one of {', '.join(timed)}, with no brackets after it.",
+        )
+    return sweep(model, [measure(t, down=down) for t in listed("times", times)], **settings)
+
+
+def sweep(
+    model: Model | Callable[[dict[str, Any]], Model],
+    measure: Question | Sequence[Question],
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    uncertain: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    target: float | str | None = None,
+    method: str | Proposal = "auto",
+    rel_error: float = 0.01,
+    confidence: float = 0.95,
+    max_seconds: float = 60.0,
+    paths: int | None = None,
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Sweep:
+    """Estimate at many parameter values, reusing the compiled program and the trained proposal.
+
+    Each point is stopped and audited as `estimate` would do it, from the same seed. The arguments
+    that are not listed here are those of `estimate`, and apply to each point.
+
+    Args:
+        model: A model whose real parameters are varied. To vary a constant that shapes the model,
+            pass a function from a dictionary of the varied values to a model.
+        measure: One question, or several to ask at every point.
+        vary: The values of each name. Every combination is a point; the last name changes fastest.
+        uncertain: In place of `vary`, independent distributions by name, such as
+            `Lognormal(mean=1e-4, cv=0.5)` or a frozen one of SciPy's. The points are then random
+            draws, and the sweep's `distribution` sums them up.
+        draws: How many; 100 by default.
+        target: Gives each point a verdict. No point stops early for it.
+
+    Raises:
+        InvalidInputError: An argument is wrong, or the model is at some point.
+        UnsupportedError: The method covers no point. A single such point is `unsettled` instead.
+        KeyboardInterrupt: On Ctrl-C; its `result` holds the points so far.
+
+    Example:
+        >>> import jaxrare as rare
+        >>> model = rare.load("two_state", constants={"lam": 1e-6, "mu": 2})
+        >>> found = rare.sweep(model, rare.MTTF(), {"lam": [1e-6, 1e-3]})
+        >>> [round(result.value) for result in found.results]
+        [1000000, 1000]
+    """
+    several = isinstance(measure, Iterable) and not isinstance(measure, str)
+    questions: list[Any] = listed("measures", measure) if several else [measure]
+    budget = {"rel_error": rel_error, "confidence": confidence, "max_seconds": max_seconds}
+    if uncertain is None:
+        if draws is not None:
+            raise InvalidInputError("draws apply only to uncertain parameters")
+        grid = _grid({} if vary is None else vary, len(questions))
+    elif vary or len(questions) > 1:
+        raise InvalidInputError(
+            "uncertain parameters take one question, and nothing else can be varied beside them"
+        )
+    else:
+        grid = drawn(uncertain, _DRAWS if draws is None else draws, seed)
+
+    tasks: list[tuple[dict[str, Any], Job, targets.Target | None]] = []
+    for values in grid:  # every fault that can be found quickly is found before any point is run
+        with _at(values):
+            own = _model_at(model, values)
+            safety.check_model(own)
+        for question in questions:
+            job = api.new_job(own, question, paths=paths, seed=seed, **budget)
+            tasks.append(
+                (values, job, None if target is None else targets.Target.read(target, job.query))
+            )
+    if len({goal and goal.at_most for _, _, goal in tasks}) > 1:
+        raise InvalidInputError("one target cannot limit a mean time and a chance together")
+    series = Series(method, options or {}, share_paths=len(questions) > 1)
+    points = _run(series, tasks, len(questions), progress)
+    return Sweep(points, None if uncertain is None else _distribution(points, confidence))
+
+
+def listed(what: str, given: Any) -> list[Any]:
+    items = None
+    if not isinstance(given, str | bytes | Mapping):
+        with contextlib.suppress(TypeError):
+            items = list(itertools.islice(given, MOST_POINTS + 1))
+    if not items:
+        raise InvalidInputError(f"the {what} must be a list with something in it, not {given!r}")
+    return [item.item() if getattr(item, "shape", None) == () else item for item in items]
+
+
+def _by_name(argument: str, given: Any) -> Mapping[str, Any]:
+    if not (isinstance(given, Mapping) and all(isinstance(name, str) for name in given)):
+        raise InvalidInputError(f"{argument} must be a dictionary by the parameters' names")
+    return given
+
+
+def _require_few(points: int) -> None:
+    if points > MOST_POINTS:
+        raise TooLargeError(f"a sweep has at most {MOST_POINTS:,} points, and this one has more")
+
+
+def _grid(vary: Mapping[str, Iterable[Any]], questions: int) -> list[dict[str, Any]]:
+    axes = {
+        name: [constant_value(name, value) for value in listed(f"values of '{name}'", values)]
+        for name, values in _by_name("vary", vary).items()
+    }
+    _require_few(questions * math.prod(map(len, axes.values())))
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def drawn(uncertain: Mapping[str, Any], draws: int, seed: int) -> list[dict[str, Any]]:
+    if not _by_name("uncertain", uncertain):
+        raise InvalidInputError("no uncertain parameter is given")
+    for name, value, least in (("draws", draws, 2), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+            raise InvalidInputError(
+                f"{name} must be a whole number, {least} or more, not {value!r}"
+            )
+    _require_few(draws)
+    streams = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_DRAW_SEED,)))
+    columns = [
+        statistics.draw(name, law, draws, rng)
+        for (name, law), rng in zip(uncertain.items(), streams.spawn(len(uncertain)), strict=True)
+    ]
+    return [dict(zip(uncertain, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _model_at(model: Any, values: dict[str, Any]) -> Model:
+    own = model(dict(values)) if callable(model) else model
+    if not isinstance(own, Model):
+        raise InvalidInputError(
+            f"expected a model, not {type(own).__name__}", hint="Read a file with `load`."
+        )
+    if callable(model) or not values:
+        return own
+    for name in values.keys() - own.parameters.keys():
+        if name in own.constants or name in own.formulas:
+            raise InvalidInputError(
+                f"'{name}' shapes {own.name}, so the model must be made anew for each value",
+                hint="Pass a function, such as lambda values: load(path, constants=values).",
+            )
+    return own.with_parameters(values)
+
+
+@contextlib.contextmanager
+def _at(values: Mapping[str, Any]) -> Iterator[None]:
+    """Name the point in any error."""
+    try:
+        yield
+    except JaxrareError as error:
+        if not values:
+            raise
+        cause = f"{error.cause} (at {display.assignments(values)})"
+        raise type(error)(cause, error.place, error.hint) from None
+
+
+def _run(
+    series: Series,
+    tasks: list[tuple[dict[str, Any], Job, targets.Target | None]],
+    questions: int,
+    progress: Callable[[Progress], None] | None,
+) -> tuple[Point, ...]:
+    # Within one model the longest horizon goes first, since its paths serve the shorter ones.
+    order = sorted(
+        range(len(tasks)), key=lambda k: (k // questions, -(tasks[k][1].query.time or 0))
+    )
+    points: dict[int, Point] = {}
+    refusals = []
+
+    def report(now: Progress) -> None:
+        if progress:
+            phase = f"point {len(points) + 1} of {len(tasks)}, {now.phase}"
+            progress(dataclasses.replace(now, phase=phase, done=len(points) / len(tasks)))
+
+    try:
+        for number in order:
+            values, job, target = tasks[number]
+            job = dataclasses.replace(job, progress=report, began=time.monotonic())
+            try:
+                with _at(values):
+                    result = series.answer(job)
+            except UnsupportedError as refusal:
+                refusals.append(refusal)
+                result = _refused(job, series.method, refusal)
+            except Interrupted as interruption:
+                points[number] = Point(values, interruption.result)
+                raise
+            points[number] = Point(values, targets.with_verdict(job, result, target))
+    except KeyboardInterrupt:
+        raise SweepInterrupted(Sweep(tuple(points[k] for k in sorted(points)))) from None
+    if len(refusals) == len(tasks):
+        raise refusals[0]
+    return tuple(points[k] for k in sorted(points))
+
+
+def _refused(job: Job, method: str | Proposal, refusal: UnsupportedError) -> Result:
+    return answer.result_of(
+        job,
+        method=method if isinstance(method, str) else type(method).__name__,
+        value=math.nan,
+        standard_error=math.inf,
+        interval=None,
+        status=Status.UNSETTLED,
+        advice=f"No estimate can be made: {refusal.cause}. {refusal.hint}".strip(),
+    )
+
+
+def _distribution(points: Sequence[Point], confidence: float) -> Distribution:
+    """A draw that is no promise could be anything, and the intervals allow for that."""
+    results = [point.result for point in points]
+    spans = [(r.status.is_promise and r.interval) or (0.0, math.inf) for r in results]
+    values = [result.value for result in results if not math.isnan(result.value)] or [math.nan]
+    mean = Statistic(sum(values) / len(values), statistics.mean_interval(values, spans, confidence))
+    quantiles = {
+        level: Statistic(
+            sorted(values)[math.ceil(level * len(values)) - 1],
+            statistics.quantile_interval(spans, level, confidence),
+        )
+        for level in _LEVELS
+    }
+    meets = None
+    if verdicts := [result.target.verdict for result in results if result.target]:
+        surely, count = verdicts.count("met"), len(verdicts)
+        possibly = count - verdicts.count("not_met")
+        ends = statistics.share_interval(surely, possibly, count, confidence)
+        meets = Statistic((surely + possibly) / 2 / count, ends)
+    advice = ""
+    if doubtful := sum(not result.status.is_promise for result in results):
+        advice = f"{doubtful} of the draws are no promise, so the mean has no interval."
+    elif mean.interval is None and math.isfinite(mean.value):
+        advice = (
+            "The draws are too few, for how skewed they are, to bound the mean, which may be far "
+            "larger than it looks. Take more draws, or go by the quantiles."
+        )
+    return Distribution(mean=mean, quantiles=quantiles, meets_target=meets, advice=advice)
