@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from jaxrare import formats
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, TooLargeError, suggest
+from jaxrare.files import require_writable as require_file
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
 from jaxrare.model.model import Model
-from jaxrare.results.result import require_writable as require_file
 from jaxrare.run import methods
 
 Texts = Sequence[str] | None

@@ -14,7 +14,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxrare.engine.atomic import write_atomically
+from jaxrare.errors import InvalidInputError
+from jaxrare.files import write_file
 
 _HEADER = b"jaxrare program 1\n"
 _OURS = re.compile(r"[0-9a-f]{64}|\.[0-9a-f]{64}\.\w+")  # entries, and those that a kill cut short
@@ -48,8 +49,8 @@ class Cache:
         return content
 
     def put(self, key: str, content: bytes) -> None:
-        with contextlib.suppress(OSError):
-            write_atomically(self._path(key), _seal(key, content) + content, durable=False)
+        with contextlib.suppress(OSError, InvalidInputError):
+            write_file(self._path(key), _seal(key, content) + content)
             self._trim()
 
     def _path(self, key: str) -> Path:

@@ -18,6 +18,7 @@ import numpy as np
 import jaxrare
 from jaxrare import api
 from jaxrare.errors import InvalidInputError, UnsupportedError
+from jaxrare.files import require_writable, write_file
 from jaxrare.model import measures
 from jaxrare.model.measures import Measure, Property, TimedMeasure
 from jaxrare.model.model import Model, digest
@@ -25,7 +26,7 @@ from jaxrare.model.text import to_text
 from jaxrare.report import plots, sections
 from jaxrare.report.sections import Part, why_not
 from jaxrare.results import display
-from jaxrare.results.result import Result, require_writable, strict_json, write_file
+from jaxrare.results.result import Result, strict_json
 from jaxrare.run import methods, targets, tuner
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.studies import sweeps

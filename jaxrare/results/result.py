@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import enum
-import json
 import math
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from jaxrare.errors import InvalidInputError, Place
+from jaxrare.files import write_json
 from jaxrare.results import display
 
 if TYPE_CHECKING:
@@ -142,34 +141,3 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value.value if isinstance(value, enum.Enum) else value
-
-
-def write_json(path: str | os.PathLike[str], document: Mapping[str, Any]) -> None:
-    write_file(path, f"{json.dumps(document, indent=1, allow_nan=False)}\n".encode())
-
-
-def write_file(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write a file that the user named."""
-    name = file_name(path)
-    try:
-        with open(path, "wb") as file:
-            file.write(content)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InvalidInputError(f"the file cannot be written: {cause}", Place(name)) from None
-
-
-def file_name(path: str | os.PathLike[str]) -> str:
-    if not isinstance(path, str | os.PathLike):
-        raise InvalidInputError(f"expected the path of a file, not {type(path).__name__}")
-    return os.fspath(path)
-
-
-def require_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse now what would otherwise fail after the work."""
-    name = file_name(path)
-    folder = os.path.dirname(name) or "."
-    if not (name and os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise InvalidInputError("this file's folder is missing, or cannot be written", Place(name))
-    if os.path.isdir(name):
-        raise InvalidInputError("this is a folder", Place(name))

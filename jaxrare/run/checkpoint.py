@@ -17,8 +17,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxrare.engine.atomic import write_atomically
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
+from jaxrare.files import write_file
 from jaxrare.model.measures import Query
 from jaxrare.model.model import Model, digest
 from jaxrare.stats.tally import Tally
@@ -118,10 +118,7 @@ class Checkpoint:
         scores = [int(tally.transitions), int(tally.hits)]
         state = json.dumps({"run": self._run, "scores": scores, "position": drawn[1:]})
         header = {"format": _FORMAT, "version": _VERSION, "state": state}
-        try:
-            write_atomically(self._path, save(arrays, header | {"sha256": _digest(tally, state)}))
-        except OSError as error:
-            self._refuse(f"the checkpoint cannot be written: {error.strerror}", "")
+        write_file(self._path, save(arrays, header | {"sha256": _digest(tally, state)}))
         self._stored_run, self._stored = dict(self._run), drawn
         self._due = time.monotonic() + max(_INTERVAL, (time.monotonic() - began) / _WRITING_SHARE)
 

@@ -8,7 +8,6 @@ import importlib
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,9 +15,9 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from jaxrare.engine.atomic import write_atomically
 from jaxrare.engine.proposal import Proposal
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
+from jaxrare.files import write_file
 from jaxrare.model.model import Model
 
 FORMAT = 1
@@ -59,11 +58,7 @@ def save_proposal(path: str | os.PathLike[str], proposal: Proposal, model: Model
     header = {"format": FORMAT, "kind": "proposal", "structure": model.structure_hash}
     header |= {"model": model.name, "layout": layout}
     header["checksum"] = _checksum(header, arrays)
-    try:
-        write_atomically(Path(path), safetensors.numpy.save(arrays, {_KEY: json.dumps(header)}))
-    except OSError as error:
-        place = Place(os.fspath(path))
-        raise InvalidInputError(f"the file cannot be written: {error.strerror}", place) from None
+    write_file(path, safetensors.numpy.save(arrays, {_KEY: json.dumps(header)}))
 
 
 def load_proposal(

@@ -12,14 +12,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxrare.errors import InvalidInputError, Place
+from jaxrare.files import file_name, write_file, write_json
 from jaxrare.results import display
 from jaxrare.results.result import (
     RESULT_FORMAT,
     Result,
-    file_name,
     strict_json,
-    write_file,
-    write_json,
 )
 
 if TYPE_CHECKING:
