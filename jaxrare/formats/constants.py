@@ -12,6 +12,7 @@ import numpy as np
 from jaxrare.errors import InvalidInputError, suggest
 from jaxrare.formats.scope import Definition, Scope
 from jaxrare.formats.text import Source
+from jaxrare.model import precise
 
 
 def constant_value(name: str, given: Any) -> bool | int | float:
@@ -29,7 +30,7 @@ def constant_value(name: str, given: Any) -> bool | int | float:
         )
     if not abs(given) < 1e308:  # type: ignore[operator]
         raise InvalidInputError(f"the constant '{name}' must be finite")
-    return int(given) if isinstance(given, numbers.Integral) else float(given)
+    return int(given) if isinstance(given, numbers.Integral) else precise.double(given)
 
 
 def _from_text(name: str, text: str) -> Any:
@@ -61,5 +62,7 @@ def supplied_values(
                 f"the constant '{name}' must be {wanted}, not {str(value).lower()}",
                 declared[name].name.place,
             )
-        values[name] = value if kind == "bool" else int(value) if kind == "int" else float(value)
+        values[name] = (
+            value if kind == "bool" else int(value) if kind == "int" else precise.double(value)
+        )
     return values

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from jaxrare.errors import InvalidInputError
-from jaxrare.model import expr
+from jaxrare.model import expr, precise
 from jaxrare.model.expr import Expr
 
 CHAINED = frozenset(["+", "*", "&", "|", "min", "max"])
@@ -37,7 +37,8 @@ def _sum(*terms: Expr) -> Expr:
         return expr.add(*terms)
     with decimal.localcontext(decimal.Context(prec=60)):
         total = float(sum(decimal.Decimal(repr(term.value)) for term in literals))
-    added = set(literals)
+    exact = precise.compute("add", [precise.meant(term.value) for term in literals])
+    added, total = set(literals), precise.literal(total, exact)
     return expr.add(*(term for term in terms if term not in added), total)
 
 

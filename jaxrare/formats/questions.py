@@ -14,7 +14,7 @@ from jaxrare.formats.scope import Definition, Node, Scope
 from jaxrare.formats.steps import count_steps
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
-from jaxrare.model.measures import Ask, Query, reward_rate
+from jaxrare.model.measures import Ask, Query, check_not_tiny, reward_rate
 from jaxrare.model.model import Model, Requirement, Reward
 from jaxrare.model.program import evaluate_constants
 
@@ -39,6 +39,7 @@ class Bound(NamedTuple):
         if not 0 <= time < math.inf:
             cause = f"a time bound must be a finite number, 0 or more, not {time:g}"
             raise InvalidInputError(cause, self.place)
+        check_not_tiny(time, self.place)
         if model.discrete and time != int(time):
             cause = f"a dtmc counts whole steps, so a bound cannot be {time:g}"
             raise InvalidInputError(cause, self.place)

@@ -21,7 +21,7 @@ from jaxrare.errors import (
 from jaxrare.formats import operators
 from jaxrare.formats.ranges import Ranges
 from jaxrare.formats.text import Source
-from jaxrare.model import expr
+from jaxrare.model import expr, precise
 from jaxrare.model.expr import Expr, Kind
 from jaxrare.model.program import evaluate_constants
 
@@ -171,7 +171,7 @@ class Scope:
             raise InvalidInputError(f"{role} is not finite ({value})", node.place)
         if kind == "int" and value != int(value):
             raise InvalidInputError(f"{role} must be an integer, not {value:g}", node.place)
-        return {"bool": bool, "int": int, "real": float}[kind](value)
+        return precise.double(value) if kind == "real" else {"bool": bool, "int": int}[kind](value)
 
     def _steps(self, node: Node, frame: Frame) -> _Steps:
         if node.op == "literal":

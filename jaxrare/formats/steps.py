@@ -54,4 +54,4 @@ def count_steps(model: Model, query: Query) -> Query:
         model, variables=(*model.variables, Variable(name, 0, high, 0)), events=tuple(events)
     )
     parts = {"ask": ask, "target": target, "avoid": avoid, "reward": reward, "model": counted}
-    return dataclasses.replace(query, time=None, earliest=0.0, **parts)  # type: ignore[arg-type]
+    return dataclasses.replace(query, time=None, earliest=0.0, down=None, **parts)  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrare.errors import InvalidInputError
 from jaxrare.model import expr
+from jaxrare.model.arithmetic import LARGEST_VALUE, Arithmetic
 from jaxrare.model.expr import Expr, Kind
 from jaxrare.model.model import Event, Model
 from jaxrare.model.program import Program, Shapes
@@ -23,7 +24,7 @@ def increment(name: str, update: Expr) -> int | None:
         return 0
     if update.op == "add" and len(update.args) == 2 and update.args[0] is own:
         step = update.args[1]
-        return step.value if step.op == "const" else None
+        return step.value if step.op == "const" and step.kind == "int" else None
     return None
 
 
@@ -57,16 +58,18 @@ class Chain:
         self.events = [model.events[k] for k in self.numbers]
         self.rate_trees = [trees[k] for k in self.numbers]
         self.start = np.array([variable.start for variable in model.variables], np.int32)
-        limit = expr.LARGEST_INT // 2  # leaves room to see an unbounded variable run away
+        limit = LARGEST_VALUE
         self.low = np.array([-limit if v.low is None else v.low for v in model.variables], np.int32)
         self.high = np.array(
             [limit if v.high is None else v.high for v in model.variables], np.int32
         )
+        self._rows = {**model.rows, CHOSEN: len(self.start)}
+        spans = zip(self.low.tolist(), self.high.tolist(), strict=True)
+        self._arithmetic = Arithmetic(model.parameters, dict(zip(model.rows, spans, strict=True)))
 
     def program(self, outputs: Sequence[Expr], kind: Kind) -> Program:
         """Compile expressions over this model's variables and parameters."""
-        rows = {**self.model.rows, CHOSEN: len(self.start)}
-        return Program(outputs, rows, self.model.parameters, kind)
+        return Program(outputs, self._rows, self._arithmetic, kind)
 
     @functools.cached_property
     def rate_program(self) -> Program:

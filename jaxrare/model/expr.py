@@ -10,18 +10,22 @@ from __future__ import annotations
 import math
 import numbers
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from jaxrare.errors import InvalidInputError
+from jaxrare.model import precise
 from jaxrare.model.operations import ASSOCIATIVE, OPERATIONS
+from jaxrare.model.text import to_text
+from jaxrare.model.trees import walk
 
 Kind: TypeAlias = Literal["bool", "int", "real"]
 Like: TypeAlias = "Expr | bool | int | float"
 
 LARGEST_INT = 2**31 - 1
+_PICKLED_DEPTH = 32  # pickle recurses, so what is deeper is written as a table
 
 _interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 
@@ -35,9 +39,10 @@ class Expr:
         value: A literal's value, a variable's or parameter's name, or a call's function.
         kind: What the node evaluates to.
         stateful: Whether any variable occurs below it.
+        depth: The length of the longest way down to a leaf.
     """
 
-    __slots__ = ("__weakref__", "args", "kind", "op", "stateful", "value")
+    __slots__ = ("__weakref__", "args", "depth", "kind", "op", "stateful", "value")
     __array_ufunc__ = None  # so that `numpy_scalar * expression` comes here
 
     op: str
@@ -45,19 +50,28 @@ class Expr:
     value: Any
     kind: Kind
     stateful: bool
+    depth: int
 
     def __new__(cls, op: str, args: tuple[Expr, ...], value: Any, kind: Kind) -> Expr:
-        key = (op, tuple(map(id, args)), value, kind)
+        key = (op, tuple(map(id, args)), value, kind, getattr(value, "exact", None))
         node = _interned.get(key)
         if node is None:
             node = super().__new__(cls)
             node.op, node.args, node.value, node.kind = op, args, value, kind
             node.stateful = op == "var" or any(arg.stateful for arg in args)
+            node.depth = 1 + max([arg.depth for arg in args], default=-1)
             node = _interned.setdefault(key, node)
         return node
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Expr, (self.op, self.args, self.value, self.kind)
+        if self.depth <= _PICKLED_DEPTH:
+            return Expr, (self.op, self.args, self.value, self.kind)
+        rows: dict[Expr, int] = {}
+        table: list[tuple[Any, ...]] = []
+        for node in walk([self], _Shallow()):
+            rows[node] = len(table)
+            table.append((node.op, [rows.get(a, a) for a in node.args], node.value, node.kind))
+        return _from_table, (table,)
 
     __hash__ = object.__hash__
 
@@ -68,8 +82,6 @@ class Expr:
         )
 
     def __repr__(self) -> str:
-        from jaxrare.model.text import to_text
-
         return to_text(self)
 
     def __add__(self, other: Like) -> Expr:
@@ -138,6 +150,19 @@ class Expr:
         return apply("not", self)
 
 
+class _Shallow:
+    def __contains__(self, node: Any) -> bool:
+        return node.depth <= _PICKLED_DEPTH
+
+
+def _from_table(table: list[tuple[Any, ...]]) -> Expr:
+    nodes: list[Expr] = []
+    for op, args, value, kind in table:
+        operands = tuple(nodes[arg] if isinstance(arg, int) else arg for arg in args)
+        nodes.append(Expr(op, operands, value, kind))
+    return nodes[-1]
+
+
 def const(value: Like) -> Expr:
     """A literal; an expression is returned as it is. Integers past 32 bits become reals."""
     if isinstance(value, Expr):
@@ -146,6 +171,10 @@ def const(value: Like) -> Expr:
         return Expr("const", (), bool(value), "bool")
     if isinstance(value, numbers.Integral) and abs(int(value)) <= LARGEST_INT:
         return Expr("const", (), int(value), "int")
+    if isinstance(value, numbers.Integral) and abs(int(value)) < 1e308:
+        value = precise.literal(float(value), precise.meant(int(value)))
+    if isinstance(value, precise.Precise):
+        return Expr("const", (), value, "real")
     if isinstance(value, numbers.Real):
         return Expr("const", (), float(value), "real")
     raise InvalidInputError(
@@ -242,12 +271,15 @@ def _node(op: str, args: list[Expr]) -> Expr:
     kind: Any = OPERATIONS[op].kind or widest
     if any(arg.op != "const" for arg in args):
         return Expr(op, tuple(args), None, kind)
-    with np.errstate(all="ignore"):
-        values = [np.bool_(a.value) if a.kind == "bool" else np.float64(a.value) for a in args]
-        value = OPERATIONS[op].of(np, values).item()
-    if kind == "int" and math.isfinite(value) and value == int(value):
-        value = int(value)
-    return const(value)
+    values = [arg.value for arg in args]
+    if op in ("and", "or", "not"):
+        return const(precise.in_doubles(op, values))
+    exact = precise.compute(op, list(map(precise.meant, values)))
+    if isinstance(exact, bool):
+        return const(exact)
+    if kind == "int" and math.isfinite(exact) and exact == int(exact):
+        return const(int(exact))
+    return const(precise.literal(precise.in_doubles(op, values), exact))
 
 
 def _combine(op: str, args: list[Expr]) -> Expr:
@@ -306,20 +338,6 @@ def _choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     return Expr("ite", (condition, then, otherwise), None, kind)
 
 
-def walk(roots: Iterable[Expr]) -> Iterator[Expr]:
-    """Every distinct node under `roots`, operands first, without recursion."""
-    seen: set[Expr] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
-
-
 def variables_of(*roots: Expr) -> frozenset[str]:
     """The names of the variables that `roots` read."""
     return frozenset(node.value for node in walk(roots) if node.op == "var")
@@ -335,13 +353,15 @@ def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Like]) -> list
     roots = list(roots)
     done: dict[Expr, Expr] = {}
     for node in walk(roots):
-        args = [done[arg] for arg in node.args]
         if node in replacements:
             done[node] = const(replacements[node])
-        elif all(new is old for new, old in zip(args, node.args, strict=True)):
-            done[node] = node
-        elif node.op == "call":
-            done[node] = call(node.value, *args, kind=node.kind)
         else:
-            done[node] = apply(node.op, *args)
+            done[node] = with_operands(node, [done[arg] for arg in node.args])
     return [done[root] for root in roots]
+
+
+def with_operands(node: Expr, args: list[Expr]) -> Expr:
+    """The same operation of other operands, simplified."""
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    return call(node.value, *args, kind=node.kind) if node.op == "call" else apply(node.op, *args)

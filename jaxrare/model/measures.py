@@ -6,12 +6,16 @@ import dataclasses
 import enum
 import math
 import numbers
+import sys
 from typing import ClassVar
 
-from jaxrare.errors import InvalidInputError
+from jaxrare.errors import InvalidInputError, Place
 from jaxrare.model import expr
+from jaxrare.model.aftermath import Aftermath
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Model, Reward
+
+_SHORTEST_TIME = 1e-100
 
 
 class Ask(enum.StrEnum):
@@ -37,6 +41,8 @@ class Query:
         reward: c(x) in (R + s) v = c + sum of r v, from `reward_rate`. Never negative.
         earliest: For REACH, `target` counts only from this time on; `avoid` counts throughout.
         model: The model to ask, if the query needed it changed (by a step counter, say).
+        down: The condition of the named measure that this stands for; None for a property.
+        frequency: `reward` is the rate at which `down` turns true.
     """
 
     ask: Ask
@@ -49,6 +55,8 @@ class Query:
     scale: float = 1.0
     offset: float = 0.0
     model: Model | None = None
+    down: Expr | None = None
+    frequency: bool = False
 
     @property
     def stops_at_target(self) -> bool:
@@ -89,10 +97,18 @@ class TimedMeasure(Measure):
     time: float
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.time, numbers.Real) and 0 <= self.time < math.inf):
+        if not (isinstance(self.time, numbers.Real) and 0 <= self.time <= sys.float_info.max):
             raise InvalidInputError(
                 f"the time of {self.name} must be a finite number, 0 or more, not {self.time!r}"
             )
+        check_not_tiny(self.time)
+
+
+def check_not_tiny(time: float, place: Place | None = None) -> None:
+    """Refuse a horizon so short that its inverse, or its product with a rate, is no double."""
+    if 0 < time < _SHORTEST_TIME:
+        cause = f"a time of {time:.3g} is too short: it must be 0, or {_SHORTEST_TIME:g} or more"
+        raise InvalidInputError(cause, place)
 
 
 def _while(model: Model, condition: Expr) -> Expr:
@@ -105,7 +121,7 @@ class Gamma(Measure):
     name = "gamma"
 
     def query(self, model: Model, down: Expr) -> Query:
-        return Query(ask=Ask.GAMMA, name=self.name, target=down)
+        return Query(ask=Ask.GAMMA, name=self.name, down=down, target=down)
 
 
 class MTTF(Measure):
@@ -114,7 +130,9 @@ class MTTF(Measure):
     name = "mttf"
 
     def query(self, model: Model, down: Expr) -> Query:
-        return Query(ask=Ask.TOTAL, name=self.name, target=down, reward=_while(model, expr.TRUE))
+        return Query(
+            ask=Ask.TOTAL, name=self.name, down=down, target=down, reward=_while(model, expr.TRUE)
+        )
 
 
 class Unreliability(TimedMeasure):
@@ -123,7 +141,7 @@ class Unreliability(TimedMeasure):
     name = "unreliability"
 
     def query(self, model: Model, down: Expr) -> Query:
-        return Query(ask=Ask.REACH, name=self.name, target=down, time=float(self.time))
+        return Query(ask=Ask.REACH, name=self.name, down=down, target=down, time=float(self.time))
 
 
 class Unavailability(Measure):
@@ -132,7 +150,7 @@ class Unavailability(Measure):
     name = "unavailability"
 
     def query(self, model: Model, down: Expr) -> Query:
-        return Query(ask=Ask.LONG_RUN, name=self.name, reward=_while(model, down))
+        return Query(ask=Ask.LONG_RUN, name=self.name, down=down, reward=_while(model, down))
 
 
 class IntervalUnavailability(TimedMeasure):
@@ -143,8 +161,10 @@ class IntervalUnavailability(TimedMeasure):
     def query(self, model: Model, down: Expr) -> Query:
         time, reward = float(self.time), _while(model, down)
         if time == 0:
-            return Query(ask=Ask.INSTANT, name=self.name, reward=reward, time=time)
-        return Query(ask=Ask.CUMULATIVE, name=self.name, reward=reward, time=time, scale=1 / time)
+            return Query(ask=Ask.INSTANT, name=self.name, down=down, reward=reward, time=time)
+        return Query(
+            ask=Ask.CUMULATIVE, name=self.name, down=down, reward=reward, time=time, scale=1 / time
+        )
 
 
 class PointUnavailability(TimedMeasure):
@@ -154,7 +174,9 @@ class PointUnavailability(TimedMeasure):
 
     def query(self, model: Model, down: Expr) -> Query:
         reward = _while(model, down)
-        return Query(ask=Ask.INSTANT, name=self.name, reward=reward, time=float(self.time))
+        return Query(
+            ask=Ask.INSTANT, name=self.name, down=down, reward=reward, time=float(self.time)
+        )
 
 
 class FailureFrequency(Measure):
@@ -163,16 +185,10 @@ class FailureFrequency(Measure):
     name = "failure_frequency"
 
     def query(self, model: Model, down: Expr) -> Query:
-        crossings = {}
-        terms = [
-            (term, expr.variables_of(term)) for term in (down.args if down.op == "or" else [down])
-        ]
-        for number, event in enumerate(model.events):
-            touched = [term for term, reads in terms if not reads.isdisjoint(event.updates)]
-            after = {expr.var(name): value for name, value in event.updates.items()}
-            crossings[number] = expr.as_number(expr.any_of(expr.substitute(touched, after)))
+        after = Aftermath(down)
+        crossings = {k: expr.as_number(after.of(e.updates)) for k, e in enumerate(model.events)}
         reward = expr.where(down, 0, reward_rate(model, Reward(impulses=crossings)))
-        return Query(ask=Ask.LONG_RUN, name=self.name, reward=reward)
+        return Query(ask=Ask.LONG_RUN, name=self.name, down=down, reward=reward, frequency=True)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import hashlib
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-from jaxrare.errors import InvalidInputError, Place, suggest
-from jaxrare.model import expr
+from jaxrare.errors import InvalidInputError, Place, UnsupportedError, suggest
+from jaxrare.model import expr, precise
 from jaxrare.model.expr import Expr
-
-if TYPE_CHECKING:
-    from jaxrare.model.measures import Query
+from jaxrare.model.hashing import digest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,7 +105,7 @@ class Model:
         constants: The values that the user supplied when loading.
         labels: Named conditions. Measures default to the one named "down".
         formulas: Other names that a user's expression may use, integer constants included.
-        properties: Questions that came with the model, by name.
+        properties: The `Query` of each question that came with the model, by name.
         discrete: Time counts steps. The rates in each state then sum to 1, or to 0.
         assumptions: What the reader had to decide; results repeat them.
         unused: What the file declares and nothing reads.
@@ -123,7 +120,7 @@ class Model:
     labels: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
     formulas: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
     rewards: Mapping[str, Reward] = dataclasses.field(default_factory=dict)
-    properties: Mapping[str, Query] = dataclasses.field(default_factory=dict)
+    properties: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     requirements: tuple[Requirement, ...] = ()
     discrete: bool = False
     assumptions: tuple[str, ...] = ()
@@ -133,6 +130,12 @@ class Model:
     def __post_init__(self) -> None:
         for variable in self.variables:
             low, high, start = variable.low, variable.high, variable.start
+            if max(abs(low or 0), abs(high or 0), abs(start)) > expr.LARGEST_INT:
+                raise UnsupportedError(
+                    f"the range of '{variable.name}' passes the limit of ±{expr.LARGEST_INT:,}",
+                    variable.place,
+                    "For a count with no bound, give high=None.",
+                )
             if (low is not None and start < low) or (high is not None and start > high):
                 raise InvalidInputError(
                     f"'{variable.name}' starts at {start}, outside its range [{low}..{high}]",
@@ -169,7 +172,7 @@ class Model:
                     f"'{name}' is not a real parameter of {self.name}",
                     hint=suggest(name, self.parameters),
                 )
-        changed = {name: float(expr.const(value).value) for name, value in values.items()}
+        changed = {name: precise.double(expr.const(value).value) for name, value in values.items()}
         return dataclasses.replace(
             self, parameters={**self.parameters, **changed}, constants={**self.constants, **changed}
         )
@@ -177,6 +180,14 @@ class Model:
     @functools.cached_property
     def structure_hash(self) -> str:
         """A digest of the variables and events, without the values of the parameters."""
+        return self._digest(calls_by_name=False)
+
+    @functools.cached_property
+    def structure_hash_format1(self) -> str:
+        """The digest in files of format 1, which cannot tell two called functions of one name."""
+        return self._digest(calls_by_name=True)
+
+    def _digest(self, *, calls_by_name: bool) -> str:
         parts: list[Any] = [(v.name, v.low, v.high, v.start) for v in self.variables]
         trees: list[Expr] = []
         for event in self.events:
@@ -184,17 +195,4 @@ class Model:
             parts.append((list(event.updates), event.immediate, clock and clock.law))
             trees += [event.guard, event.rate, *event.updates.values()]
             trees += [clock.keep, *clock.arguments.values()] if clock else []
-        return digest(trees, parts, self.discrete)
-
-
-def digest(trees: Iterable[Expr], *extras: Any) -> str:
-    """A SHA-256 of expressions and plain values that is the same in every process."""
-    trees = list(trees)
-    numbers: dict[Expr, int] = {}
-    sha = hashlib.sha256(repr(extras).encode())
-    for node in expr.walk(trees):
-        numbers[node] = len(numbers)
-        value = getattr(node.value, "__qualname__", node.value)
-        sha.update(repr((node.op, value, [numbers[arg] for arg in node.args])).encode())
-    sha.update(repr([numbers[tree] for tree in trees]).encode())
-    return sha.hexdigest()
+        return digest(trees, parts, self.discrete, calls_by_name=calls_by_name)

@@ -34,6 +34,12 @@ def _folded(name: str, kind: str | None) -> Operation:
     return Operation(lambda xp, args: functools.reduce(getattr(xp, name), args), kind)
 
 
+def _snap(xp: Any, args: Sequence[Any]) -> Any:
+    """The second operand where the first is within a tolerance of it, and the first elsewhere."""
+    value, to, tolerance = args
+    return xp.where((xp.abs(value - to) < tolerance) & (tolerance < xp.inf), to, value)
+
+
 OPERATIONS: dict[str, Operation] = {
     **{
         op: _folded(name, "bool" if op in ("and", "or") else None)
@@ -53,4 +59,9 @@ OPERATIONS: dict[str, Operation] = {
     "le": _named("less_equal", "bool"),
     "not": _named("logical_not", "bool"),
     "ite": _named("where"),
+    # These are only in the trees that `arithmetic` writes.
+    "snap": Operation(_snap, "real"),
+    "round": _named("rint"),
+    "expm1": _named("expm1", "real"),
+    "log1p": _named("log1p", "real"),
 }

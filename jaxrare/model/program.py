@@ -3,6 +3,7 @@
 Nodes of one shape (the same operation on operands of the same shapes) become the rows of one
 array, so the operation count follows the number of shapes and not of components. Whatever does
 not depend on the state is a coefficient, computed on the host: new rates compile nothing.
+The trees are first rewritten by `arithmetic`, so that NumPy and XLA decide alike.
 """
 
 from __future__ import annotations
@@ -15,8 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrare.model.arithmetic import Arithmetic, evaluate_constants, run_call
 from jaxrare.model.expr import Expr, Kind, apply, walk
 from jaxrare.model.operations import ASSOCIATIVE, OPERATIONS
+from jaxrare.model.rounding import WIDE
+
+__all__ = ["Coefficients", "Plan", "Program", "Shapes", "evaluate_constants"]
 
 # Sources of rows. Steps are numbered after these.
 _STATE, _INTEGERS, _REALS, _TRUTHS = range(4)
@@ -81,19 +86,25 @@ class Plan:
             keep: Marks an array as one to compute once. Left to itself, XLA expands a graph
                 with much sharing, such as a fault tree's, into a tree of exponential size.
         """
-        dtypes = {"bool": np.bool_, "int": np.int32, "real": coefficients.reals.dtype}
+        real = coefficients.reals.dtype
+        dtypes = {"bool": np.bool_, "int": np.int32, WIDE: np.float64, "real": real}
         arrays = [state, *coefficients]
+        kinds = [None] * _FIRST_STEP + [step.kind for step in self.steps]
         for step in self.steps:
-            operands = [_fetch(xp, arrays, rows, step.op) for rows in step.operands]
+            dtype = dtypes[step.kind]
+            operands = [_fetch(xp, arrays, rows, step.op, dtype) for rows in step.operands]
             if step.op == "call":
-                value = _call(xp, step.function, operands)
+                whole = (kinds[rows.source] == WIDE for rows in step.operands)
+                pairs = zip(operands, whole, strict=True)
+                operands = [a.astype(np.int64) if is_whole else a for a, is_whole in pairs]
+                value = run_call(xp, step.function, operands)
             else:
-                value = OPERATIONS[step.op].of(xp, _promote(step, operands, dtypes["real"]))
-            value = value.astype(dtypes[step.kind], copy=False)
+                value = OPERATIONS[step.op].of(xp, _promote(step, operands, real))
+            value = value.astype(dtype, copy=False)
             arrays.append(keep(value) if keep and len(arrays) in self._kept else value)
         dtype, lanes = dtypes[self.kind], state.shape[1]
         parts = [
-            xp.broadcast_to(_fetch(xp, arrays, rows, ""), (len(rows.rows), lanes))
+            xp.broadcast_to(_take(xp, arrays[rows.source], rows.rows), (len(rows.rows), lanes))
             for rows in self.outputs
         ]
         joined = xp.concatenate([p.astype(dtype) for p in parts] or [xp.zeros((0, lanes), dtype)])
@@ -101,16 +112,11 @@ class Plan:
 
 
 def _promote(step: _Step, operands: list[Any], real: Any) -> list[Any]:
-    if step.kind != "real" and step.op != "pow" and all(a.dtype != real for a in operands):
+    if step.kind == WIDE or any(a.dtype == np.float64 for a in operands):
+        real = np.float64
+    elif step.kind != "real" and all(a.dtype != real for a in operands):
         return operands
     return [a if a.dtype == np.bool_ else a.astype(real, copy=False) for a in operands]
-
-
-def _call(xp: Any, function: Any, operands: list[Any]) -> Any:
-    import jax
-
-    with jax.enable_x64():
-        return xp.asarray(function(*xp.broadcast_arrays(*operands)))
 
 
 def _take(xp: Any, array: Any, rows: tuple[int, ...]) -> Any:
@@ -125,30 +131,13 @@ def _take(xp: Any, array: Any, rows: tuple[int, ...]) -> Any:
     return array[index] if xp is np else array.at[index].get(mode="promise_in_bounds")
 
 
-def _fetch(xp: Any, arrays: list[Any], rows: _Rows, op: str) -> Any:
+def _fetch(xp: Any, arrays: list[Any], rows: _Rows, op: str, dtype: Any) -> Any:
     taken = _take(xp, arrays[rows.source], rows.rows)
     if rows.width == 1:
         return taken
     blocks = taken.reshape(rows.width, len(rows.rows) // rows.width, taken.shape[1])
-    same = {"dtype": taken.dtype} if op in ("add", "mul") else {}
+    same = {"dtype": np.promote_types(taken.dtype, dtype)} if op in ("add", "mul") else {}
     return getattr(xp, ASSOCIATIVE[op][1])(blocks, axis=0, **same)
-
-
-def evaluate_constants(nodes: Sequence[Expr], parameters: Mapping[str, float]) -> list[Any]:
-    """The values of expressions that read no variable."""
-    values: dict[Expr, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in walk(nodes):
-            args = [values[arg] for arg in node.args]
-            if node.op == "const":
-                values[node] = node.value if node.kind == "bool" else float(node.value)
-            elif node.op == "param":
-                values[node] = float(parameters[node.value])
-            elif node.op == "call":
-                values[node] = _call(np, node.value, args)
-            else:
-                values[node] = OPERATIONS[node.op].of(np, args)
-    return [values[node] for node in nodes]
 
 
 class Shapes:
@@ -167,7 +156,7 @@ class Shapes:
                 fixed = [arg for arg in operands if not arg.stateful]
                 operands = sorted((a for a in operands if a.stateful), key=self.of.__getitem__)
                 if fixed:
-                    operands.append(apply(node.op, *fixed))
+                    operands.append(apply(node.op, *fixed) if fixed[1:] else fixed[0])
                     self.of[operands[-1]] = _COEFFICIENTS[operands[-1].kind]
             key = (node.op, node.kind, node.value, *(self.of[arg] for arg in operands))
             self.of[node] = numbers.setdefault(key, _FIRST_STEP + len(numbers))
@@ -180,7 +169,8 @@ class Program:
     Args:
         outputs: All conditions, or all numbers.
         rows: The row of each variable in a state array.
-        parameters: The value of each parameter.
+        parameters: The value of each parameter, or an `Arithmetic` that also knows the ranges
+            of the variables.
         kind: The kind to convert the outputs to.
 
     Attributes:
@@ -193,9 +183,11 @@ class Program:
         self,
         outputs: Sequence[Expr],
         rows: Mapping[str, int],
-        parameters: Mapping[str, float],
+        parameters: Mapping[str, float] | Arithmetic,
         kind: Kind,
     ) -> None:
+        arithmetic = parameters if isinstance(parameters, Arithmetic) else Arithmetic(parameters)
+        outputs = arithmetic.outputs(outputs, kind)
         shapes = Shapes(outputs)
         members: defaultdict[int, list[Expr]] = defaultdict(list)
         position: dict[Expr, int] = {}
@@ -237,7 +229,7 @@ class Program:
         self.plan = Plan(tuple(steps), parts, tuple(order.tolist()), kind)
         self.coefficients = Coefficients(
             *(
-                np.array(evaluate_constants(nodes, parameters), dtype).reshape(-1, 1)
+                np.array([arithmetic.constant(node) for node in nodes], dtype).reshape(-1, 1)
                 for nodes, dtype in zip(self.constants, (np.int32, float, bool), strict=True)
             )
         )

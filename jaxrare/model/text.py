@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxrare.model.expr import Expr, walk
+from jaxrare.model.trees import Tree, walk
 
 _LONGEST = 400
 _ATOM = 9
@@ -19,11 +19,11 @@ _INFIX = {
 }
 
 
-def to_text(root: Expr) -> str:
+def to_text(root: Tree) -> str:
     """A readable form of `root`. Long parts are cut short, so it is not for parsing."""
-    written: dict[Expr, tuple[str, int]] = {}
+    written: dict[Tree, tuple[str, int]] = {}
 
-    def operand(node: Expr, binding: int) -> str:
+    def operand(node: Tree, binding: int) -> str:
         text, own = written[node]
         return text if own > binding else f"({text})"
 
