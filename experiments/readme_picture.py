@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxrare as rare
 from experiments.sweep_cost import dds_unavailability
-from jaxrare.report import plots
+from jaxrare.studies import plots
 
 PICTURE = Path(__file__).parent.parent / "docs" / "images" / "redundancy.png"
 _LAM, _PATHS = 1 / 6000, 100_000

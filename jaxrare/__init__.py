@@ -7,7 +7,7 @@ so that a program which only reads or solves a model never loads JAX.
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+from jaxrare.version import __version__ as __version__
 
 _PUBLIC = {
     "api": ("estimate", "solve", "tune"),

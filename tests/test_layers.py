@@ -15,7 +15,7 @@ LAYERS = [
     {"solver"},
     {"structure", "formats"},
     {"model", "stats"},
-    {"results", "files", "errors"},
+    {"results", "files", "errors", "version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 FILES = sorted(path.relative_to(ROOT / "jaxrare") for path in (ROOT / "jaxrare").rglob("*.py"))

@@ -12,10 +12,10 @@ from typing import Annotated
 
 import typer
 
-import jaxrare
 from jaxrare.cli import check, compare, estimate, explain, report, solve, sweep, terminal, tune
 from jaxrare.engine import cache
 from jaxrare.errors import JaxrareError
+from jaxrare.version import __version__
 
 _BAD_INPUT = 2
 
@@ -43,7 +43,7 @@ for _command in (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxrare {jaxrare.__version__}")
+        print(f"jaxrare {__version__}")
         raise typer.Exit
 
 
@@ -75,8 +75,8 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Importing and tracing make many objects that stay, which the collector would keep scanning.
     gc.set_threshold(200_000, 10, 10)
-    with cache.using(cache.users_folder()):
-        code = run(sys.argv[1:])
+    cache.wanted = True
+    code = run(sys.argv[1:])
     if "jax" in sys.modules and not (sys.gettrace() or sys.getprofile()):
         # Every file is closed by now, and taking JAX apart would only delay the exit.
         with contextlib.suppress(OSError):

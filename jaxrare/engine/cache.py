@@ -1,103 +1,73 @@
-"""The command line's folder of compiled programs. Nothing here imports JAX.
+"""Sets up JAX's persistent cache for the command line. Importing this does not load JAX.
 
-An entry is machine code, so the folder is used only if it belongs to the user and to nobody else.
 A cache that cannot be read or written costs time, and is never an error.
 """
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
+import functools
 import hashlib
 import os
+import platform
 import re
-from collections.abc import Iterator
+import warnings
 from pathlib import Path
+from typing import Any
 
-from jaxrare.errors import InvalidInputError
-from jaxrare.files import write_file
+LIMIT = 32 * 2**20  # bytes; JAX looks at every entry before it writes one, so more would slow it
 
-_HEADER = b"jaxrare program 1\n"
-_OURS = re.compile(r"[0-9a-f]{64}|\.[0-9a-f]{64}\.\w+")  # entries, and those that a kill cut short
+wanted = False  # only a program that owns its process may change JAX's settings
 
 
-@dataclasses.dataclass(frozen=True)
-class Cache:
-    """Checksummed entries by key. Those used least recently go first.
+@functools.cache
+def start() -> None:
+    """Called before compiling. A cache that the user has set up for JAX is left as it is."""
+    import jax
 
-    Attributes:
-        limit: The most bytes that the entries may take.
-    """
+    if not wanted or jax.config.jax_compilation_cache_dir or not (folder := private_folder()):
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", LIMIT)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    show = warnings.showwarning
 
-    folder: Path
-    limit: int = 256 * 2**20
-
-    def get(self, key: str) -> bytes | None:
-        """The entry, or None if it is missing or damaged."""
-        try:
-            path = self._path(key)
-            if not path.is_file() or path.stat().st_size > self.limit:
-                return None
-            stored = path.read_bytes()
-        except OSError:
-            return None
-        content = stored[len(_seal(key, b"")) :]
-        if not stored.startswith(_seal(key, content)):
-            return None
+    def mend(message: Any, *where: Any) -> None:
+        """JAX warns of a damaged entry, and never replaces it. So start afresh."""
+        if "persistent compilation cache" not in str(message):
+            return show(message, *where)
         with contextlib.suppress(OSError):
-            os.utime(path)
-        return content
+            for entry in [*folder.glob("*-cache"), *folder.glob("*-atime")]:
+                entry.unlink(missing_ok=True)
+        return None
 
-    def put(self, key: str, content: bytes) -> None:
-        with contextlib.suppress(OSError, InvalidInputError):
-            write_file(self._path(key), _seal(key, content) + content)
-            self._trim()
-
-    def _path(self, key: str) -> Path:
-        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        about = self.folder.stat()
-        if hasattr(os, "geteuid") and (about.st_uid != os.geteuid() or about.st_mode & 0o022):
-            raise PermissionError("others can write to this folder")
-        return self.folder / hashlib.sha256(key.encode()).hexdigest()
-
-    def _trim(self) -> None:
-        entries, total = [], 0
-        for path in self.folder.iterdir():
-            with contextlib.suppress(OSError):  # another run may be trimming too
-                if _OURS.fullmatch(path.name):
-                    about = path.stat()
-                    entries.append((about.st_mtime_ns, about.st_size, path))
-        for _, size, path in sorted(entries, reverse=True):
-            if total + size > self.limit:
-                path.unlink(missing_ok=True)
-            else:
-                total += size
+    warnings.filterwarnings("always", ".*persistent compilation cache")
+    warnings.filterwarnings("ignore", "Cache value for key")  # too large to keep
+    warnings.showwarning = mend  # type: ignore[assignment]
 
 
-def _seal(key: str, content: bytes) -> bytes:
-    return _HEADER + hashlib.sha256(key.encode() + content).digest()
+def private_folder() -> Path | None:
+    """This processor's folder, unless others can write there: its entries are machine code."""
+    import platformdirs
 
-
-def users_folder() -> Path | None:
-    """`$XDG_CACHE_HOME/jaxrare`. As the XDG specification says, a relative path is ignored."""
-    roots = (os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache"))
-    return next((Path(root, "jaxrare") for root in roots if os.path.isabs(root)), None)
-
-
-_active: list[Cache] = []
-
-
-def active() -> Cache | None:
-    """The cache in use. A library caller has none."""
-    return _active[-1] if _active else None
-
-
-@contextlib.contextmanager
-def using(folder: Path | None) -> Iterator[None]:
-    """Keep compiled programs in a folder until the block ends. It is made on first use."""
-    before = len(_active)
-    _active.extend([Cache(folder)] if folder else [])
     try:
-        yield
-    finally:
-        del _active[before:]
+        root = platformdirs.user_cache_path("jaxrare", appauthor=False)
+        if not root.is_absolute():
+            return None
+        for folder in (root, root / _processor()):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            about = folder.stat()
+            if hasattr(os, "geteuid") and (about.st_uid != os.geteuid() or about.st_mode & 0o022):
+                return None
+    except (OSError, RuntimeError):  # the second where there is no home folder
+        return None
+    return folder
+
+
+def _processor() -> str:
+    """Machines may share a home folder, and one may lack another's instructions."""
+    about = [platform.node()]
+    with contextlib.suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        about = re.findall(r"(?m)^(?:model name|flags|Features|CPU part).*", first) or about
+    return hashlib.sha256(repr(about).encode()).hexdigest()[:16]

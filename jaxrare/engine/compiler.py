@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import functools
 import threading
@@ -10,11 +9,12 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
+import cachetools
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.engine import cache, stored
+from jaxrare.engine import cache
 from jaxrare.errors import UnsupportedError
 
 _Args = ParamSpec("_Args")
@@ -40,7 +40,6 @@ _SKIPPED_PASSES = (
 )
 
 _lock = threading.RLock()
-_programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _spent = {"seconds": 0.0, "programs": 0}
 
 
@@ -50,7 +49,7 @@ def seconds_compiling() -> float:
 
 
 def programs_compiled() -> int:
-    """How many programs this process has compiled. Those read from the cache do not count."""
+    """How many programs this process has compiled, or read from the cache."""
     return int(_spent["programs"])
 
 
@@ -109,14 +108,20 @@ def _compile(lowered: Any, wanted: dict[str, Any]) -> Any:
             _unknown_options.add(unknown[0])
 
 
+@functools.cache
+def _programs() -> cachetools.LRUCache[Any, tuple[Any, Any]]:
+    return cachetools.LRUCache(_KEPT * jax.local_device_count())
+
+
 def _build(
     function: Callable[..., Any], tree: Any, fixed: tuple[Any, ...], shapes: Any, device: Any
-) -> stored.Program:
-    """Compile a function of a tree, whose leaves are `fixed` or, where that is None, arrays."""
-    store = cache.active()
-    early = stored.key_of_structure((function, tree, fixed, shapes), device) if store else None
-    if store and early and (program := stored.load(store, early, device)):
-        return program
+) -> tuple[Any, Any]:
+    """Compile a function of a tree, whose leaves are `fixed` or, where that is None, arrays.
+
+    Returns:
+        An executable from arrays to a list of arrays, and the tree that those are the leaves of.
+    """
+    cache.start()
     began, outputs = time.perf_counter(), None
 
     def flat(*values: Any) -> list[Any]:
@@ -128,16 +133,10 @@ def _build(
 
     flat.__name__ = function.__name__
     lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-    options = _cpu_options(function) if device.platform == "cpu" else {}
-    key = early or (stored.key_of_text(lowered, options, device) if store else "")
-    program = stored.load(store, key, device, outputs) if store and not early else None
-    if program is None:
-        program = stored.Program(_compile(lowered, options), outputs)
-        _spent["programs"] += 1
-        if store:
-            stored.save(store, key, program, traced=not early)
+    executable = _compile(lowered, _cpu_options(function) if device.platform == "cpu" else {})
+    _spent["programs"] += 1
     _spent["seconds"] += time.perf_counter() - began
-    return program
+    return executable, outputs
 
 
 def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
@@ -154,11 +153,10 @@ def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
         key = (function, tree, fixed, tuple((a.shape, a.dtype) for a in arrays), current_device())
         with double_precision():
             with _lock:
-                program = _programs.pop(key, None) or _build(*key)
-                _programs[key] = program
-                if len(_programs) > _KEPT * jax.local_device_count():
-                    _programs.popitem(last=False)
-            return program.outputs.unflatten(program.executable(*arrays))
+                if (program := _programs().get(key)) is None:
+                    program = _programs()[key] = _build(*key)
+            executable, outputs = program
+            return outputs.unflatten(executable(*arrays))
 
     return run
 

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import jaxrare
 from jaxrare import api
 from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.files import require_writable, write_file
@@ -23,14 +22,15 @@ from jaxrare.model import measures
 from jaxrare.model.measures import Measure, Property, TimedMeasure
 from jaxrare.model.model import Model, digest
 from jaxrare.model.text import to_text
-from jaxrare.report import plots, sections
+from jaxrare.report import sections
 from jaxrare.report.sections import Part, why_not
 from jaxrare.results import display
 from jaxrare.results.result import Result, strict_json
 from jaxrare.run import methods, targets, tuner
 from jaxrare.samplers.job import Job, Progress
-from jaxrare.studies import sweeps
+from jaxrare.studies import plots, sweeps
 from jaxrare.studies.series import Series, Trace
+from jaxrare.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -234,7 +234,7 @@ class _Inquiry:
             "paths": job.paths,
             "seed": int(job.seed),
             "versions": {
-                "jaxrare": jaxrare.__version__,
+                "jaxrare": __version__,
                 "python": platform.python_version(),
                 **versions,
             },

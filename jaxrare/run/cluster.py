@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-import jaxrare
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, UnsupportedError
 from jaxrare.run import workers
 from jaxrare.samplers.estimator import CancelledError, Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
+from jaxrare.version import __version__
 
 _CONNECTING = 10.0  # seconds
 _POLLING = 0.2
@@ -54,8 +54,8 @@ def _draw(version: str, packed: bytes, seed: np.random.SeedSequence, size: int) 
     """Runs on a worker."""
     from distributed import get_worker
 
-    if version != jaxrare.__version__:
-        raise UnsupportedError(f"a worker has jaxrare {jaxrare.__version__}, not {version}")
+    if version != __version__:
+        raise UnsupportedError(f"a worker has jaxrare {__version__}, not {version}")
     worker = get_worker()
     key = worker.get_current_task()
 
@@ -91,7 +91,7 @@ class Cluster:
         return max(self._threads, 1)
 
     def submit(self, index: int, size: int) -> Any:
-        chunk = (jaxrare.__version__, self._packed, self._job.chunk_seed(index), size)
+        chunk = (__version__, self._packed, self._job.chunk_seed(index), size)
         with _explained():
             # One retry, for a chunk that was marked as cancelled while Dask moved it.
             future = self._client.submit(_draw, *chunk, pure=False, priority=-index, retries=1)

@@ -108,9 +108,11 @@ class Sweep:
 
     def plot(self) -> Figure:
         """A Matplotlib figure. A point that is no promise is hollow."""
-        from jaxrare.report import plots
+        from jaxrare.studies import plots
 
-        return plots.distribution(self) if self.distribution else plots.sweep(self)
+        if self.distribution:
+            return plots.distribution(self.results, self.distribution.quantiles)
+        return plots.sweep([point.values for point in self.points], self.results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .json, .csv, .png, .svg or .pdf file. `load_result` reads the first."""
@@ -120,7 +122,7 @@ class Sweep:
         elif suffix == ".csv":
             write_file(path, self.to_csv().encode())
         else:
-            from jaxrare.report import plots
+            from jaxrare.studies import plots
 
             write_file(path, plots.rendered(self.plot(), suffix[1:]))
 

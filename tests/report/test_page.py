@@ -6,8 +6,9 @@ from html.parser import HTMLParser
 import pytest
 
 import jaxrare as rare
-from jaxrare.report import plots, sections
+from jaxrare.report import sections
 from jaxrare.report.page import write_report
+from jaxrare.studies import plots
 from jaxrare.tuning.descent import Step
 from tests.report import models
 from tests.support import assert_matches
