@@ -1,6 +1,5 @@
 """Fault trees against published values and closed forms."""
 
-import json
 import math
 import re
 
@@ -11,37 +10,23 @@ from jaxrare.formats import load
 from jaxrare.model import expr
 from jaxrare.model.measures import MEASURES, MTTF, Unreliability
 from tests.formats.chains import answer, close
-from tests.formats.trees import down_at, mttf, tree, unavailability, unreliability
+from tests.formats.trees import check_row, down_at, mttf, rows, tree, unavailability, unreliability
 from tests.support import EXAMPLES, PUBLIC, REFERENCE, ROOT, needs_public
 
 # Too many states to solve in a test.
 LARGE = ("cabinets.3-2-true", "hecs.false-3-2")
 
 
-def rows(file):
-    found = json.loads(file.read_text()) if file.exists() else []
-    return [
-        pytest.param({**row, "file": file.parent / row["file"]}, id=row["id"])
-        for row in found
-        if row["file"].endswith(".dft") and not row["id"].startswith(LARGE)
-    ]
-
-
 def lost(rate, time=1.0):
     return -math.expm1(-rate * time)
 
 
-@pytest.mark.parametrize(
-    "row", rows(REFERENCE / "traps" / "expected.json") + rows(PUBLIC / "values.json")
-)
+ROWS = rows(REFERENCE / "traps" / "expected.json", ".dft") + rows(PUBLIC / "values.json", ".dft")
+
+
+@pytest.mark.parametrize("row", [row for row in ROWS if not row.id.startswith(LARGE)])
 def test_reference_rows(row):
-    if "error" in row:
-        with pytest.raises(InvalidInputError) as refusal:
-            load(row["file"])
-        assert all(word in refusal.value.cause for word in row["error"])
-        return
-    measure = MEASURES[row["measure"]](*([row["time"]] if "time" in row else []))
-    assert answer(load(row["file"]), measure) == close(float(row["value"]))
+    assert check_row(row) == ("value" in row)
 
 
 @needs_public
@@ -86,15 +71,19 @@ def test_a_variable_of_a_gate_does_not_clash_with_an_event():
 )
 def test_children_that_fail_together(gate, chance):
     text = f"toplevel T; T {gate} L R; L or A C; R or B C; A lambda=1; B lambda=1; C lambda=1;"
-    assert unreliability(text, 60) == close(chance)
-    assert bool(tree(text).assumptions) == (gate in ("pand", "por"))
+    assert unreliability(text, 60, "storm") == close(chance)
+    if gate in ("pand", "por"):
+        with pytest.raises(InvalidInputError, match=f"Write {gate}-incl"):
+            tree(text)
+    else:
+        assert unreliability(text, 60) == close(chance)
 
 
 def test_dependents_fail_after_the_trigger_in_the_order_listed():
     text = "toplevel T; T pand A B; F fdep X {}; X lambda=1; A lambda=0; B lambda=0;"
-    assert unreliability(text.format("A B")) == close(lost(1))
-    assert unreliability(text.format("B A")) == 0
-    assert "Another order" in tree(text.format("A B")).assumptions[0]
+    assert unreliability(text.format("A B"), file_order=True) == close(lost(1))
+    assert unreliability(text.format("B A"), file_order=True) == 0
+    assert "settles the races at 'T'" in tree(text.format("A B"), file_order=True).assumptions[0]
 
 
 def test_dependencies_may_form_a_cycle():
@@ -139,13 +128,15 @@ def test_prob_with_lambda_is_drawn_once():
 
 def test_phases_and_restoration():
     assert mttf("toplevel A; A lambda=2 phases=3;") == close(1.5)
-    assert mttf("toplevel A; A lambda=2 phases=3 res=0.75;") == close(6)
+    # Three steps in a row must each get past a chance of 3/4 to start anew.
+    assert mttf("toplevel A; A lambda=2 phases=3 res=0.75;", "dftcalc") == close((4 + 16 + 64) / 2)
 
 
-def test_a_dependency_on_a_repairable_trigger_acts_once():
+def test_in_dftcalc_a_dependency_acts_once_and_starts_no_repair():
     text = "toplevel A; F fdep X A; X lambda=1 repair=9; A lambda=0 repair=2;"
-    assert down_at(text) == close(math.exp(-1) - math.exp(-2))
-    assert any("only the first time" in sentence for sentence in tree(text).assumptions)
+    assert down_at(text, 1, "dftcalc") == close(lost(1))
+    mortal = text.replace("lambda=0", "lambda=3")
+    assert unavailability(mortal, dialect="dftcalc") == close(3 / 5)
 
 
 def test_in_kepler_a_dependent_is_down_while_its_trigger_is():
@@ -167,6 +158,7 @@ def test_priority_goes_by_prio_or_by_the_list():
     text = "toplevel A; R {}; A lambda=1 repair=1 prio=1;"
     text += "B lambda=1 repair=2 prio=3; C lambda=1 repair=3 prio=2;"
     last = unavailability(text.format("ru_p A B C"))
+    text = re.sub(" prio=.", "", text)
     assert unavailability(text.format("rbox prio B C A")) == close(last)
     assert unavailability(text.format("rbox prio A B C")) < 0.99 * last
 
@@ -183,23 +175,13 @@ def test_where_the_tools_differ_a_dialect_is_asked_for(text, storm, dftcalc):
     assert mttf(text, "dftcalc") == close(dftcalc)
 
 
-@pytest.mark.parametrize(
-    ("text", "tool", "value"),
-    [
-        (SPARE.format(" res=0.5"), "DFTCalc", 3),
-        (SPARE.format("").replace("toplevel T", "toplevel V; V vot1 T"), "Storm", 1.5),
-        ("toplevel S; S seq A B; A lambda=1 phases=2; B lambda=1 phases=2;", "DFTCalc", 4),
-    ],
-)
-def test_a_dialect_is_inferred_where_one_tool_reads_the_file(text, tool, value):
-    assert f"Read in {tool}'s dialect" in tree(text).assumptions[0]
-    assert mttf(text) == close(value)
+def test_a_seq_at_the_top_is_an_and_in_order():
+    assert mttf("toplevel S; S seq A B; A lambda=1 phases=2; B lambda=1 phases=2;") == close(4)
 
 
 def test_a_trigger_inside_a_spare_waits_in_storm_and_runs_in_dftcalc():
     text = "toplevel T; T or S X; S csp A B; F fdep B X; A lambda=1; B lambda=1 dorm=0; X lambda=0;"
-    assert mttf(text) == close(2)
-    assert "--dialect dftcalc may give another answer: 'B'" in tree(text).assumptions[0]
+    assert mttf(text, "storm") == close(2)
     assert mttf(text, "dftcalc") == close(1)
 
 
@@ -237,7 +219,7 @@ def test_params_take_their_values_from_constants():
 
 
 def test_what_has_no_effect_is_listed():
-    model = tree("toplevel A; A lambda=1 interval=1 prio=2; B lambda=1;")
+    model = tree("toplevel A; A lambda=1 interval=1 prio=2; B lambda=1;", "dftcalc")
     assert [part.split()[0] for part in model.unused] == ["'B'", "interval=", "prio="]
     assert len(model.variables) == 1
 

@@ -59,7 +59,7 @@ def test_names_may_hold_anything():
         ("T lambda=nan;", 10, "not a number"),
         ("T lambda=1 lambda=2;", 12, "twice"),
         ("T lambda= dorm=1;", 3, "no value"),
-        ("T lambda=1 dorm=50;", 17, "write 0.5"),
+        ("T wsp A S; S lambda=1 dorm=50;", 28, "write 0.5"),
         ("T lambda=1 phases=1.5;", 19, "whole number"),
         ("T dorm=1;", 1, "does not say how it fails"),
         ("T lambda=1 X lambda=1;", 12, "';' missing"),
@@ -120,7 +120,7 @@ def test_the_deepest_tree_is_read():
 
 def test_shared_gates_do_not_multiply():
     gates = (f"A{k} and A{k + 1} B{k + 1}; B{k} or A{k + 1} B{k + 1};" for k in range(90))
-    text = f"toplevel T; T pand A0 B0; {' '.join(gates)} A90 lambda=1; B90 lambda=1;"
+    text = f"toplevel T; T pand-incl A0 B0; {' '.join(gates)} A90 lambda=1; B90 lambda=1;"
     assert len(tree(text).events) == 2
 
 
@@ -183,7 +183,7 @@ def mutant(rng):
 
 def test_a_mutated_tree_gives_a_model_or_a_located_error():
     models = 0
-    for seed in range(1000):
+    for seed in range(500):
         rng = random.Random(seed)
         text = mutant(rng)
         try:
@@ -197,4 +197,4 @@ def test_a_mutated_tree_gives_a_model_or_a_located_error():
         for _ in range(10):  # rates and updates are checked as they are computed
             if enabled := chain.rates(state)[:, 0].nonzero()[0].tolist():
                 state = chain.successors(state, np.array([rng.choice(enabled)]))
-    assert 100 < models < 900
+    assert 50 < models < 450

@@ -55,12 +55,19 @@ class Plant:
         self.inspected = rng.sample(names, rng.choice([0, 0, 2, 3]))
         self.policy = rng.choice(["ru_f", "ru_p"])
         self.crew = [n for n in names if self.events[n]["repair"] and rng.random() < 0.7]
-        self.dependency = rng.sample(names, rng.choice([0, 0, 2, 3]))
+        for name, numbers in self.events.items():
+            numbers["prio"] *= name in self.crew and self.policy == "ru_p"
+        mended = [n for n in names if self.events[n]["repair"] or n in self.inspected]
+        self.dependency = rng.sample(mended, min(len(mended), rng.choice([0, 0, 2, 3])))
+        self.dependency *= len(self.dependency) > 1
 
     def text(self):
         lines = [f"toplevel {self.top}"]
         lines += [f"{gate} wsp {' '.join(names)}" for gate, names in self.spare_gates.items()]
-        lines += [f"{gate} {kind} {' '.join(names)}" for gate, (kind, names) in self.gates.items()]
+        lines += [
+            f"{gate} {kind.replace('pand', 'pand-incl')} {' '.join(names)}"
+            for gate, (kind, names) in self.gates.items()
+        ]
         upkeep = {
             "I 1insp2": self.inspected,
             f"R {self.policy}": self.crew,
@@ -79,11 +86,12 @@ class Plant:
             "failed": [],
             "line": [],  # the first is being repaired
             "alone": [],  # under repair outside the unit
-            "fired": False,
         }
 
     def settle(self, state):
         failed = {n for n, phase in state["phase"].items() if phase == self.events[n]["phases"]}
+        if failed & set(self.dependency[:1]):
+            failed.update(self.dependency)
         using, before = state["using"], None
         while using != before:
             before = dict(using)
@@ -116,21 +124,15 @@ class Plant:
     def advance(self, state, name, phase):
         state["phase"][name] = phase
         self.settle(state)
-        if name in state["failed"]:
-            if name not in self.inspected:
-                self.report(state, name)
-            if self.dependency[:1] == [name] and not state["fired"]:
-                state["fired"] = True
-                for dependent in self.dependency[1:]:
-                    self.advance(state, dependent, self.events[dependent]["phases"])
+        if phase == self.events[name]["phases"] and name not in self.inspected:
+            self.report(state, name)
 
     def jumps(self, old):
         for name, numbers in self.events.items():
-            if name not in old["failed"]:
+            if old["phase"][name] < numbers["phases"]:
                 new = copy.deepcopy(old)
                 self.advance(new, name, old["phase"][name] + 1)
                 waits = name in self.spares and name not in old["using"].values()
-                waits &= self.dependency[:1] != [name]  # a trigger is always in service
                 yield numbers["lambda"] * (numbers["dorm"] if waits else 1), new
         for name in old["alone"] + old["line"][:1]:
             new = copy.deepcopy(old)
@@ -165,7 +167,7 @@ class Plant:
 def test_random_repairable_trees_match_the_interpreter(seed, monkeypatch):
     monkeypatch.setattr(cascade, "WIDE", 16 * (seed % 2))  # both ways of reading a static gate
     plant = Plant(random.Random(seed))
-    model = tree(plant.text())
+    model = tree(plant.text(), file_order=True)
 
     down, has_been_down = plant.down_at(2.0)
 

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from jaxrare.errors import InvalidInputError
 from jaxrare.formats.galileo import cascade
 from jaxrare.model.measures import Unreliability
 from tests.formats.chains import answer
@@ -32,8 +33,7 @@ def test_random_trees_agree_with_storm(tmp_path, monkeypatch):
         monkeypatch.setattr(cascade, "WIDE", 16 * (seed % 2))  # both ways of reading a static gate
         text = random_storm_tree(random.Random(seed))
         path.write_text(text)
-        model = tree(text, "storm")
-        value = answer(model, Unreliability(1))
+        value = answer(tree(text, "storm", file_order=True), Unreliability(1))
         try:
             low, high = storm_bounds(path)
         except Exception as error:
@@ -42,6 +42,7 @@ def test_random_trees_agree_with_storm(tmp_path, monkeypatch):
         # Storm's error is absolute, so the rates are near 1.
         assert low * (1 - 2e-4) - 2e-6 <= value <= high * (1 + 2e-4) + 2e-6, text
         if high - low > 1e-3:
-            assert any("Another order" in sentence for sentence in model.assumptions), text
+            with pytest.raises(InvalidInputError, match="depends on the order"):
+                tree(text, "storm")
         compared += 1
     assert compared > 190

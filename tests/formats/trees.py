@@ -1,24 +1,35 @@
 """Fault trees for tests: short ways to read and solve them, and random ones."""
 
-from jaxrare.formats import galileo
-from jaxrare.model.measures import MTTF, PointUnavailability, Unavailability, Unreliability
-from tests.formats.chains import answer
+import json
+
+import pytest
+
+from jaxrare.errors import InvalidInputError
+from jaxrare.formats import galileo, load
+from jaxrare.model.measures import (
+    MEASURES,
+    MTTF,
+    PointUnavailability,
+    Unavailability,
+    Unreliability,
+)
+from tests.formats.chains import answer, close
 
 
 def tree(text, dialect=None, **constants):
     return galileo.read(text, "test.dft", constants=constants, dialect=dialect)
 
 
-def unreliability(text, time=1.0, dialect=None, down=None):
-    return answer(tree(text, dialect), Unreliability(time, down=down))
+def unreliability(text, time=1.0, dialect=None, down=None, **constants):
+    return answer(tree(text, dialect, **constants), Unreliability(time, down=down))
 
 
-def down_at(text, time=1.0):
-    return answer(tree(text), PointUnavailability(time))
+def down_at(text, time=1.0, dialect=None):
+    return answer(tree(text, dialect), PointUnavailability(time))
 
 
-def unavailability(text, down=None):
-    return answer(tree(text), Unavailability(down=down))
+def unavailability(text, down=None, dialect=None, **constants):
+    return answer(tree(text, dialect, **constants), Unavailability(down=down))
 
 
 def mttf(text, dialect=None):
@@ -27,16 +38,14 @@ def mttf(text, dialect=None):
 
 def random_storm_tree(rng):
     """A tree without repair: shared events, nested and shared spares, dependencies, seq, mutex."""
-    events, phased, gates, lines = [], [], [], []
+    events, gates, lines = [], [], []
 
     def event():
         name = f"E{len(events)}"
         events.append(name)
         life = f"lambda={rng.uniform(0.3, 2):.2f} dorm={rng.choice([0, 0.3, 1])}"
-        life = rng.choice([life] * 14 + ["lambda=0", "prob=0.3", "lambda=2 phases=2 dorm=1"])
+        life = rng.choice([life] * 14 + ["lambda=0", "prob=0.3", "lambda=2 phases=2 dorm=0.5"])
         lines.append(f"{name} {life};")
-        if "phases" in life:
-            phased.append(name)
         return name
 
     def gate(kind, children):
@@ -68,11 +77,34 @@ def random_storm_tree(rng):
     local, spares = [], []
     halves = dict.fromkeys(subtree(2, local) for _ in range(2))
     top = gate(rng.choice(["and", "or"]), halves)
-    plain = [name for name in events if name not in phased]  # Storm delays an Erlang dependent
-    for _ in range(rng.choice([0, 1, 1, 2, 3]) if len(plain) > 2 else 0):
+    for _ in range(rng.choice([0, 1, 1, 2, 3]) if len(events) > 2 else 0):
         kind = rng.choice(["fdep", "fdep", "pdep=0.4", "pdep=0.4", "seq", "mutex"])
-        children = rng.sample(plain, rng.choice([2, 2, 3]))
+        children = rng.sample(events, rng.choice([2, 2, 3]))
         if "dep" in kind and gates and rng.random() < 0.3:
             children[0] = rng.choice(gates)
         gate(kind, children)
     return "\n".join([f"toplevel {top};", *lines, ""])
+
+
+def rows(file, *suffixes):
+    """The rows of a table of values whose files end in one of `suffixes`, as test cases."""
+    found = json.loads(file.read_text()) if file.exists() else []
+    return [
+        pytest.param({**row, "file": file.parent / row["file"]}, id=row["id"])
+        for row in found
+        if row["file"].endswith(suffixes)
+    ]
+
+
+def check_row(row, solve=answer):
+    """Hold a file to its row's value, or to its error where it has no value or none is given."""
+    include = [row["file"].parent.parent / row["include"]] if "include" in row else []
+    try:
+        model = load(row["file"], dialect=row.get("dialect"), include=include)
+    except InvalidInputError as refusal:
+        assert all(word in refusal.cause for word in row.get("error") or row["or_error"])
+        return False
+    times = [row["time"]] if "time" in row else []
+    question = row.get("property") or MEASURES[row["measure"]](*times, down=row.get("down"))
+    assert solve(model, question) == close(float(row["value"]), row.get("rel_error", 1e-8))
+    return True

@@ -7,11 +7,13 @@ from pathlib import PurePath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place
-from jaxrare.formats.galileo import caveats, dialects
+from jaxrare.formats.galileo import caveats, dialects, doubts, readings
 from jaxrare.formats.galileo.dormancy import Dormancy
 from jaxrare.formats.galileo.events import Events
 from jaxrare.formats.galileo.layout import Layout
 from jaxrare.formats.galileo.logic import Explained, Present
+from jaxrare.formats.galileo.storm_json import is_json, is_repaired, json_statements
+from jaxrare.formats.galileo.syntax import statements
 from jaxrare.formats.galileo.tree import read_tree
 from jaxrare.formats.galileo.values import Values
 from jaxrare.model import expr
@@ -30,13 +32,14 @@ def read(
     """The model of a fault tree. Each gate and event is a label, and "down" is the top.
 
     Args:
-        text: The tree.
+        text: The tree, as Galileo text or in Storm's JSON format.
         source: The name of its file, for messages.
         constants: Values for its `param`s, or in place of its numbers, such as "Pump.lambda".
-        dialect: "storm" or "dftcalc". By default it is inferred, and the model says how.
+            With "file_order" true, the order of the file settles every race.
+        dialect: "storm" or "dftcalc". Without it, the words of the file must settle its meaning.
 
     Raises:
-        InvalidInputError: The tree is wrong, or its meaning depends on a dialect not given.
+        InvalidInputError: The tree is wrong, or its meaning depends on a choice not given.
         UnsupportedError: It has a feature that is not covered, or is past a limit.
 
     Example:
@@ -48,15 +51,29 @@ def read(
             f"unknown dialect '{dialect}'", Place(source), "The dialects are storm and dftcalc."
         )
     values = Values(constants or {}, source)
-    tree = read_tree(text, source, values)
-    layout = Layout(tree, dialects.choose(tree, dialect))
+    written = list((json_statements if is_json(text) else statements)(text, source))
+    if is_json(text) and not is_repaired(written):
+        dialect = dialect or "storm"
+    tree = read_tree(written, source, values)
+    spoken = dialects.choose(tree, dialect)
+    layout = Layout(tree)
     present = Present(layout)
     dormancy = Dormancy(present)
+    caveats.check(layout, dormancy)
     events = tuple(Events(present, dormancy).all())
-    caveats.record(layout, dormancy, dialect)
+    in_doubt = doubts.of_meaning(layout, dormancy, spoken)
+    races = doubts.of_order(layout)
+    if values.file_order:
+        tree.assume(
+            (node for race in races for node in race.nodes),
+            "The order of the file settles the races at {}.",
+        )
+    else:
+        in_doubt += races
+    unsettled = readings.settle(layout, in_doubt, values.parameters)
 
     logic = Explained(present) if layout.pools else present
-    labels = {node.name: logic.failed(node) for node in layout.order}
+    labels = {node.name: logic.failed(node) for node in layout.order if node not in unsettled}
     tree.assume(
         (node for node in layout.order if node.name == "down" and node is not tree.top),
         "The label 'down' is the top of the tree, and not the element {}.",

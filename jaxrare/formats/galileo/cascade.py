@@ -25,6 +25,7 @@ class Wiring:
 
     Attributes:
         watched: The elements whose failure some rule reads. A static tree has none.
+        turn: Each dependency's place among those that are due together.
         seats: Each event's number in its repair unit, from 1.
         stepwise: The dependencies that immediate events carry out, and cascades leave alone.
     """
@@ -42,6 +43,9 @@ class Wiring:
         )
         self.starters = dict.fromkeys(starters)
         readers = [*layout.tree.of_kind("pand", "por"), *layout.pools, *self.starters]
+        if any(node.whole("transient") for node in layout.order):
+            readers.append(layout.tree.top)
+        self.turn = {dependency: k for k, dependency in enumerate(layout.dependencies)}
         self.watched = reach([*readers, *layout.triggers, *layout.restrictions], layout.inputs)
         self._up = {
             node: [parent for parent in layout.parents[node] if parent in self.watched]
@@ -138,16 +142,31 @@ class Cascade(Logic):
         return count >= needed - gained
 
     def fail(self, node: Node, when: Expr = expr.TRUE) -> None:
-        """Fail a basic event, or a gate that is a dependent, and let the gates react."""
-        role = "" if node.kind == "basic" else "forced"
+        """Fail a basic event, and let the gates react."""
         waited = self.waiting(node)
-        self.change({node: expr.where(when, node.count if not role else 1, self.read(node, role))})
+        self.change({(node, ""): expr.where(when, node.count, self.read(node))})
         if node in self.layout.crews and node not in self.layout.inspections:
             self.enqueue(node, when & ~waited)
 
-    def change(self, values: Mapping[Node, Like]) -> None:
-        """Set the phases of basic events, all at once, and let the gates react."""
-        layout, above = self.layout, self._wiring.above(values)
+    def strike(self, node: Node, when: Expr = expr.TRUE) -> None:
+        """Fail a dependent."""
+        if (node, "forced") in self.layout.slots:
+            self.change({(node, "forced"): expr.where(when, 1, self.read(node, "forced"))})
+        elif self.broken(node) is not expr.TRUE:
+            self.fail(node, when)
+
+    def renew(self, events: Iterable[Node]) -> None:
+        """Make basic events new. One that only looked failed recovers if it has itself failed."""
+        values: dict[tuple[Node, str], Like] = {}
+        for event in events:
+            values[event, ""] = 0
+            if (event, "forced") in self.layout.slots:
+                values[event, "forced"] = self.flag(event, "forced") & ~self.broken(event)
+        self.change(values)
+
+    def change(self, values: Mapping[tuple[Node, str], Like]) -> None:
+        """Set variables of some elements, all at once, and let the gates react."""
+        layout, above = self.layout, self._wiring.above(node for node, _ in values)
         for node in above:
             self._changed.setdefault(node, {})
         before = {}
@@ -160,8 +179,8 @@ class Cascade(Logic):
                 before[node] = [self.failed(child) for child in node.children]
             for dependency in layout.triggers.get(node, ()):
                 self._expect(dependency)
-        for node, value in values.items():
-            self.write(node, "" if node.kind == "basic" else "forced", value)
+        for (node, role), value in values.items():
+            self.write(node, role, value)
         for node in above:
             self._failed.pop(node, None)
         settled: set[Pool] = set()
@@ -203,7 +222,7 @@ class Cascade(Logic):
         # state fires a dependency for the first time.
         while self._due and rounds < len(self._fired):
             due, self._due, rounds = self._due, {}, rounds + 1
-            for dependency in sorted(due, key=lambda gate: (gate.place.line, gate.place.column)):
+            for dependency in sorted(due, key=self._wiring.turn.__getitem__):
                 self._fire(dependency)
 
     def _expect(self, dependency: Node) -> None:
@@ -231,8 +250,7 @@ class Cascade(Logic):
             self.write(dependency, "fired", now | earlier)
         if not dependency.chance or self.coins.setdefault(dependency, True):
             for dependent in dependents:
-                if dependent.kind != "basic" or self.broken(dependent) is not expr.TRUE:
-                    self.fail(dependent, fires)
+                self.strike(dependent, fires)
 
     def _keep_order(self, gate: Node, before: list[Expr] | None) -> None:
         failed = [self.failed(child) for child in gate.children]

@@ -1,152 +1,139 @@
-"""What the file leaves open, and what in it has no effect, in words for the result."""
+"""What in a file would not act as its author expects: refused, or stated in the result."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable
-
+from jaxrare.errors import InvalidInputError, UnsupportedError
+from jaxrare.formats.galileo.dialects import ASK
 from jaxrare.formats.galileo.dormancy import Dormancy
 from jaxrare.formats.galileo.elements import Node
 from jaxrare.formats.galileo.layout import Layout
-from jaxrare.formats.galileo.tree import reach
+from jaxrare.formats.galileo.tree import names, reach
 from jaxrare.model import expr
 
 
-def record(layout: Layout, dormancy: Dormancy, dialect: str | None) -> None:
-    """Add to the tree's assumptions and unused parts."""
-    _spares(layout, dormancy, dialect)
-    _ties(layout, dialect)
-    _repairs(layout)
+def check(layout: Layout, dormancy: Dormancy) -> None:
+    """Add to the tree's assumptions and unused parts.
 
-
-def _marked(layout: Layout, nodes: Iterable[Node]) -> dict[Node, int]:
-    """For each element, a bit for each of `nodes` at or below it. Bits repeat in a huge tree."""
-    bits = {node: 1 << k % 4093 for k, node in enumerate(nodes)}
-    for node in layout.order:
-        bits.setdefault(node, 0)
-        for child in layout.inputs(node):
-            bits[node] |= bits[child]
-    return bits
-
-
-def _union(masks: Iterable[int]) -> tuple[int, bool]:
-    """The bits of all the masks, and whether two of them share one."""
-    union, overlap = 0, False
-    for mask in masks:
-        union, overlap = union | mask, overlap or bool(union & mask)
-    return union, overlap
-
-
-def _spares(layout: Layout, dormancy: Dormancy, dialect: str | None) -> None:
+    Raises:
+        InvalidInputError: No tool is named, and an attribute is missing or would be ignored.
+    """
     tree = layout.tree
-    spares = {child for gate in tree.of_kind("spare") for child in gate.children[1:]}
-    tree.assume(
-        (
-            gate
-            for gate in tree.of_kind("spare")
-            for child in gate.children[1:]
-            if "dorm" in child.numbers
-            and child.numbers["dorm"].value != {"csp": 0, "hsp": 1}.get(gate.word)
-            and gate.word in ("csp", "hsp")
-        ),
-        "csp, wsp and hsp are one gate, and dorm= alone sets the rate of a waiting spare: {}.",
+    live = [event for event in tree.of_kind("basic") if (event, "") in layout.slots]
+    waiting = [e for e in live if e.delay and dormancy.active[e] is not expr.TRUE]
+    for event in live:
+        if event.whole("transient") and event in layout.dependents:
+            raise UnsupportedError(f"'{event.name}' is transient and a dependent", event.place)
+    if not tree.named:
+        _require_dormancy(layout, waiting)
+        _require_upkeep(layout, live)
+    _state_spares(layout, dormancy, waiting)
+    _state_repairs(layout, live)
+
+
+def _require_dormancy(layout: Layout, waiting: list[Node]) -> None:
+    if lacking := [e for e in waiting if "dorm" not in e.numbers and "dorm~" not in e.written]:
+        raise InvalidInputError(
+            f"the dialects differ on {names(lacking)}: a spare without dorm= fails at its "
+            "full rate while it waits in Storm, and not at all in DFTCalc",
+            lacking[0].place,
+            f"{ASK}, or write dorm=.",
+        )
+    gates = (gate for gate in layout.tree.of_kind("spare") if gate.word == "hsp")
+    hot = reach(
+        (child for gate in gates for child in gate.children[1:]),
+        lambda node: node.children[:1] if node.kind == "spare" else node.children,
     )
-    if layout.rules == "storm":
-        phased = [event for event in tree.of_kind("basic") if event.count > 1]
+    for event in waiting:
+        factor = event.numbers["dorm"].value if "dorm" in event.numbers else 1
+        if factor > 1:
+            raise InvalidInputError(
+                f"dorm of '{event.name}' is {factor:g}, so it fails faster while it waits",
+                event.written["dorm"],
+                f"For {factor:g}%, write {factor / 100:g}. If that is meant, give --dialect.",
+            )
+        if factor < 1 and event in hot:
+            raise InvalidInputError(
+                f"'{event.name}' is a spare of an hsp, which is hot, and has dorm={factor:g}",
+                event.written["dorm"],
+                "Write dorm=1 for a hot spare, or wsp for the gate. With --dialect, dorm= decides.",
+            )
+
+
+def _require_upkeep(layout: Layout, live: list[Node]) -> None:
+    inspected = layout.inspections
+    for event in live:
+        if event.whole("interval") > event.count:
+            raise InvalidInputError(
+                f"interval= of '{event.name}' is more than its phases ({event.count}): it counts "
+                "the phases after which an inspection notices wear, and is not a time",
+                event.written["interval"],
+                f'For a periodic test, write interval=1 and: Test insp720 "{event.name}";',
+            )
+        if event in inspected and "interval" not in event.numbers:
+            raise InvalidInputError(
+                f"'{event.name}' has no interval=, so '{inspected[event][0].name}' would never "
+                "notice its failure, and nothing else repairs an inspected event",
+                event.place,
+                f"Write interval={event.count}, or interval=0 if that is meant.",
+            )
+        if event.whole("prio") and not _ranked(layout, event):
+            raise InvalidInputError(
+                f"prio= of '{event.name}' has no effect, since it is in no ru_p",
+                event.written["prio"],
+                "List it in an ru_p, or remove prio=.",
+            )
+    for gate in layout.tree.of_kind("inspection"):
+        below = reach(gate.children, lambda node: node.children)
+        layout.spend(len(below), gate)
+        if missed := [n for n in below if n.kind == "basic" and n.delay and n not in inspected]:
+            raise InvalidInputError(
+                f"'{gate.name}' lists a gate, but an inspection renews only the basic events "
+                f"that it lists, and so not {names(missed)}",
+                gate.place,
+                "List those events, or remove the gate from the inspection.",
+            )
+        seen = (node.whole("interval") for node in gate.children if node.kind == "basic")
+        if not any(seen) and any((node, "") in layout.slots for node in gate.children):
+            raise InvalidInputError(
+                f"'{gate.name}' never renews anything, since all its events have interval=0",
+                gate.place,
+                "Write interval=1 on those whose failure it finds.",
+            )
+
+
+def _ranked(layout: Layout, event: Node) -> bool:
+    return any(crew.policy == "prio" for crew in layout.crews.get(event, ()))
+
+
+def _state_spares(layout: Layout, dormancy: Dormancy, waiting: list[Node]) -> None:
+    tree = layout.tree
+    if tree.follows("storm"):
         tree.assume(
-            (
-                event
-                for event in phased
-                if dormancy.active[event] is not expr.TRUE and event.unless("dorm", 1) is not None
-            ),
-            "dorm= slows every phase of a waiting spare. Storm slows only the last: {}.",
+            (e for e in waiting if e.count > 1 and e.unless("dorm", 1) is not None),
+            "dorm= slows only the last phase of a waiting spare, as in Storm: {}.",
         )
         tree.assume(
-            (event for event in phased if event in layout.dependents),
-            "A dependent fails at once, in any phase. Storm waits for its last phase: {}.",
+            (e for e in tree.of_kind("basic") if e.count > 1 and e in layout.dependents),
+            "A dependency waits for the last phase of a dependent, as in Storm: {}.",
         )
-    inside = reach(spares, layout.inputs)
+    spares = (child for gate in tree.of_kind("spare") for child in gate.children[1:])
+    inside = reach(spares, lambda node: node.children)
     tree.assume(
         (n for n in inside if n.kind == "basic" and dormancy.active[n] is expr.TRUE),
         "A part of a spare that is also in use outside it never waits, so dorm= does not "
         "apply: {}.",
     )
-    if layout.rules == "storm" and not dialect:
-        triggers = reach(layout.triggers, layout.inputs)
-        tree.assume(
-            itertools.chain(
-                (node for node in dormancy.exposed if node in inside),
-                (n for n in triggers if n.kind == "basic" and dormancy.active[n] is not expr.TRUE),
-            ),
-            "Where a part of a spare is also used outside it, the spare starts and claims as in "
-            "Storm, and --dialect dftcalc may give another answer: {}.",
-        )
-    tree.assume(
-        (gate for gate, pool in layout.pools.items() if pool.repairable),
-        "When several gates want a spare that comes free, the one defined first gets it: {}.",
-    )
 
 
-def _ties(layout: Layout, dialect: str | None) -> None:
-    tree = layout.tree
-    ordered = tree.of_kind("pand", "por")
-    rivals = [pool.gates for pool in dict.fromkeys(layout.pools.values())]
-    if not (ordered or rivals or layout.restrictions or layout.crews):
-        return
-    shared = _marked(layout, (node for node in layout.order if len(layout.parents[node]) > 1))
-    tree.assume(
-        (
-            gate
-            for gate in ordered
-            if dialect != "storm"
-            and gate.word == gate.kind
-            and _union(shared[child] for child in gate.children)[1]
-        ),
-        "Children that fail at the same instant count as failing in order, as in Storm: {}.",
-    )
-    tree.assume(
-        (
-            gate
-            for gates in rivals
-            if _union(shared[gate.children[0]] for gate in gates)[1]
-            for gate in gates
-        ),
-        "When gates need a spare at the same instant, the one defined first gets it: {}.",
-    )
-    forced = _marked(layout, (n for n in tree.nodes if n in layout.dependents or n.drawn_at_start))
-    groups = [
-        gate.children for gate in tree.of_kind("pand", "por", "seq", "mutex", "crew")
-    ] + rivals
-    raced = 0
-    for group in groups:
-        masks = [forced[node] for node in group if forced[node]]
-        union = _union(masks)[0]
-        raced |= union if len(masks) > 1 and union.bit_count() > 1 else 0
-    tree.assume(
-        (
-            node
-            for node in tree.nodes
-            if (node in layout.dependents or node.drawn_at_start) and forced[node] & raced
-        ),
-        "Dependents fail one at a time after their trigger, and events with only prob= at the "
-        "start, in the order that the file lists them. Another order may give another answer: {}.",
-    )
-
-
-def _repairs(layout: Layout) -> None:
+def _state_repairs(layout: Layout, events: list[Node]) -> None:
     tree, inspected = layout.tree, layout.inspections
-    events, inspections = tree.of_kind("basic"), tree.of_kind("inspection")
     tree.assume(
         (n for n in layout.dependencies if any(c in layout.repairable for c in n.children)),
-        "A dependency acts only the first time that its trigger fails, and a dependent then "
-        "stays failed until its own repair: {}.",
+        "As in DFTCalc, a dependency acts only once, and a dependent then counts as failed until "
+        "it has itself failed and been repaired: {}.",
     )
     tree.assume(
         layout.masks, "A dependent counts as failed for as long as its trigger is failed: {}."
-    )
-    tree.assume(
-        (c for c in tree.of_kind("crew") if c.policy == "open" and len(c.children) > 1),
-        "A repair unit that leaves the order open takes waiting events as it lists them: {}.",
     )
     tree.assume(
         (e for e in events if layout.rules == "kepler" and e.repair and e not in layout.crews),
@@ -158,9 +145,8 @@ def _repairs(layout: Layout) -> None:
         "renewal, even when it has failed: {}.",
     )
     tree.assume(
-        (e for e in events if e in inspected and (e.repair or len(inspected[e]) > 1)),
-        "An inspection acts on the wear that it finds at that instant, and the repair of an "
-        "inspected event starts only then: {}.",
+        (e for e in events if e in inspected and e.repair),
+        "The repair of an inspected event starts only at an inspection: {}.",
     )
     tree.assume(
         (e for e in events if e.chance and e.delay and e in layout.repairable),
@@ -171,14 +157,10 @@ def _repairs(layout: Layout) -> None:
         "interval= of {} (in no inspection)",
     )
     tree.unread(
-        (
-            e
-            for e in events
-            if "prio" in e.numbers and not any(c.policy == "prio" for c in layout.crews.get(e, ()))
-        ),
+        (e for e in events if "prio" in e.numbers and not _ranked(layout, e)),
         "prio= of {} (in no ru_p)",
     )
     tree.unread(
-        (child for gate in inspections for child in gate.children if child.kind != "basic"),
+        (node for node in inspected if node.kind != "basic"),
         "{} in an inspection (only basic events are renewed)",
     )

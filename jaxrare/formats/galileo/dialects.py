@@ -1,16 +1,18 @@
-"""Which tool's rules apply to a tree, and what that choice assumes."""
+"""Which tool's rules apply to a tree, and what in it means something only under a named tool."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
 from jaxrare.formats.galileo.elements import Node
-from jaxrare.formats.galileo.tree import SILENT, Tree, names, reach
+from jaxrare.formats.galileo.tree import SILENT, Tree, reach
+from jaxrare.formats.galileo.values import Number
+from jaxrare.model import expr
 
 DIALECTS = {"storm": "Storm", "dftcalc": "DFTCalc"}
-_ASK = "Give --dialect storm or --dialect dftcalc"
+ASK = "Give --dialect storm or --dialect dftcalc"
 
 
 class _Sign(NamedTuple):
@@ -47,6 +49,8 @@ def _signs(tree: Tree) -> Iterator[_Sign]:
             yield _Sign("dftcalc", "seq as the top", place, True)
         elif node.kind == "seq" and node not in inputs:
             yield _Sign("storm", "seq outside the tree", place)
+        if node.whole("transient"):
+            yield _Sign("storm", "transient=", place, True)
         if word in ("pdep", "mutex"):
             yield _Sign("storm", word, place, True)
         elif word.startswith(("vot", "spare", "pand-", "pand<", "por-", "por<")):
@@ -57,92 +61,122 @@ def _signs(tree: Tree) -> Iterator[_Sign]:
             yield _Sign("storm", "param", place)
 
 
-def choose(tree: Tree, dialect: str | None) -> str:
-    """The rules to follow: "storm", "dftcalc" or "kepler". Records the assumptions made.
+def choose(tree: Tree, dialect: str | None) -> set[str]:
+    """Set the tree's rules, and return the dialects that its words belong to.
 
     Raises:
-        InvalidInputError: Both tools read the tree, and give it different meanings.
+        InvalidInputError: The meaning depends on a dialect that is not given.
         UnsupportedError: The tree has something that the given dialect lacks.
     """
     signs = list(_signs(tree))
-    spares = (child for gate in tree.of_kind("spare") for child in gate.children[1:])
-    below = reach(spares, lambda node: [] if node.kind in SILENT else node.children)
-    undecided = [
-        node
-        for node in tree.of_kind("basic")
-        if node in below and node.delay and not {"dorm", "dorm~"} & node.written.keys()
-    ]
-    listed = {child for node in tree.nodes for child in node.children}
-    sequences = [node for node in tree.of_kind("seq") if node in listed or node is tree.top]
     first = {sign.dialect: sign for sign in reversed(signs)}
-    if dialect:
-        for sign in signs:
-            if sign.binding and sign.dialect != dialect:
-                raise UnsupportedError(
-                    f"the {dialect} dialect has no meaning for {sign.what}",
-                    sign.place,
-                    "Leave out --dialect.",
-                )
-        rules = dialect
-    else:
-        rules = next((name for name in ("kepler", "dftcalc") if name in first), "storm")
-        if sequences and rules == "storm":
-            raise InvalidInputError(
-                f"the dialects differ on '{sequences[0].name}': in Storm a seq restricts the order "
-                "and never fails, and in DFTCalc it is an AND whose children fail in order",
-                sequences[0].place,
-                f"{_ASK}.",
+    for sign in signs:
+        if dialect and sign.binding and sign.dialect != dialect:
+            raise UnsupportedError(
+                f"the {dialect} dialect has no meaning for {sign.what}",
+                sign.place,
+                "Leave out --dialect.",
             )
-        if undecided and not signs:
-            raise InvalidInputError(
-                f"the dialects differ on {names(undecided)}: a spare without dorm= fails at its "
-                "full rate while it waits in Storm, and not at all in DFTCalc",
-                undecided[0].place,
-                f"{_ASK}, or write dorm=.",
-            )
-        if rules == "kepler":
-            tree.assumptions.append(
-                "Read as FIG's Kepler syntax. Priority and spare gates follow DFTCalc's rules."
-            )
-        elif rules == "dftcalc" or undecided:
-            sign = first[rules]
-            tree.assumptions.append(
-                f"Read in {DIALECTS[rules]}'s dialect, "
-                f"because line {sign.place.line} has {sign.what}."
-            )
-    dormancy = "fails at its full rate" if rules == "storm" else "cannot fail"
-    tree.assume(undecided, f"Without dorm=, a waiting spare {dormancy}: {{}}.")
-    if rules != "storm":
-        tree.assume(sequences, "A seq is an AND whose children fail in order: {}.")
-    _attributes(tree, rules, dialect)
-    _drop_silent_children(tree, rules)
-    return rules
+    tree.named = dialect is not None
+    tree.rules = dialect or next((name for name in ("kepler", "dftcalc") if name in first), "storm")
+    if tree.rules == "kepler":
+        tree.assumptions.append(
+            "Read as FIG's Kepler syntax. Priority and spare gates follow DFTCalc's rules."
+        )
+    _sequences(tree)
+    _coverage(tree)
+    _restoration(tree)
+    _drop_silent_children(tree, tree.rules)
+    _dormancy_by_word(tree)
+    return set(first)
 
 
-def _attributes(tree: Tree, rules: str, dialect: str | None) -> None:
-    events = tree.of_kind("basic")
-    covered = [event for event in events if event.unless("cov", 1) is not None]
-    if covered and dialect != "storm":
+def _below(nodes: Iterable[Node]) -> list[Node]:
+    below = reach(nodes, lambda node: [] if node.kind in SILENT else node.children)
+    return [node for node in below if node.kind == "basic"]
+
+
+def _set_dormancy(event: Node, factor: float) -> None:
+    event.numbers["dorm"] = Number(factor, expr.const(factor), False)
+
+
+def _sequences(tree: Tree) -> None:
+    listed = {child for node in tree.nodes for child in node.children}
+    inputs = [node for node in tree.of_kind("seq") if node in listed or node is tree.top]
+    if inputs and tree.rules == "storm" and not tree.named:
+        raise InvalidInputError(
+            f"the dialects differ on '{inputs[0].name}': in Storm a seq restricts the order "
+            "and never fails, and in DFTCalc it is an AND whose children fail in order",
+            inputs[0].place,
+            f"{ASK}.",
+        )
+    if tree.rules != "storm":
+        tree.assume(inputs, "A seq is an AND whose children fail in order: {}.")
+    if tree.follows("dftcalc"):
+        events = _below(tree.of_kind("seq"))
+        tree.assume(
+            (event for event in events if event.unless("dorm", 0) is not None),
+            "dorm= is 0 under a seq, as in DFTCalc: {}.",
+        )
+        for event in events:
+            _set_dormancy(event, 0.0)
+
+
+def _coverage(tree: Tree) -> None:
+    covered = [event for event in tree.of_kind("basic") if event.unless("cov", 1) is not None]
+    if covered and not tree.follows("storm"):
         raise UnsupportedError(
             f"coverage (cov=) of '{covered[0].name}' is not supported",
             covered[0].written["cov"],
             "Model an uncovered failure with pdep, or give --dialect storm, which ignores cov=.",
         )
     tree.assume(covered, "cov= is ignored, as in Storm: {}.")
-    restored = [event for event in events if event.unless("res", 0) is not None]
-    if rules == "storm":
+
+
+def _restoration(tree: Tree) -> None:
+    restored = [event for event in tree.of_kind("basic") if event.unless("res", 0) is not None]
+    if tree.follows("storm"):
         tree.assume(restored, "res= is ignored, as in Storm: {}.")
         for event in restored:
             del event.numbers["res"]
-    else:
-        tree.assume(
-            (event for event in restored if event.count > 1),
-            "res= acts at the end of the last phase, and a restored event is as new: {}.",
-        )
-    tree.assume(
-        (event for event in events if event.drawn_at_start and not dialect),
-        "prob= without lambda= is the chance of being failed from the start, as in Storm: {}.",
-    )
+        return
+    for event in restored:
+        if event.drawn_at_start:
+            raise InvalidInputError(
+                f"res= of '{event.name}' has no effect on an event with only prob=",
+                event.written["res"],
+                "Multiply prob by 1 - res, or give --dialect storm, which ignores res=.",
+            )
+        if event.count > 1 and not tree.named:
+            raise InvalidInputError(
+                f"res= of '{event.name}' could cancel only its failure, or any of its phases",
+                event.written["res"],
+                "Give --dialect dftcalc, where it applies in every phase.",
+            )
+
+
+def _dormancy_by_word(tree: Tree) -> None:
+    """Without dorm=, a csp's spare is cold and an hsp's is hot, unless a tool is named."""
+    gates = tree.of_kind("spare")
+    words = ("csp", "hsp", "wsp", "spare")
+    under = {
+        word: set(_below(child for g in gates if g.word == word for child in g.children[1:]))
+        for word in words
+    }
+    defaulted = []
+    for event in tree.of_kind("basic"):
+        above = [word for word in words if event in under[word]]
+        if not above or not event.delay or {"dorm", "dorm~"} & event.written.keys():
+            continue
+        if not tree.named and above in (["csp"], ["hsp"]):
+            _set_dormancy(event, float(above == ["hsp"]))
+        elif tree.named or (tree.rules == "kepler" and above == ["spare"]):
+            _set_dormancy(event, float(tree.rules == "storm"))
+            defaulted.append(event)
+    dormancy = "fails at its full rate" if tree.rules == "storm" else "cannot fail"
+    tree.assume(defaulted, f"Without dorm=, a waiting spare {dormancy}: {{}}.")
+    warm = [e for e in tree.nodes if e in under["csp"] and e.unless("dorm", 0) is not None]
+    tree.assume(warm, "dorm= sets the rate of a waiting spare, even under a csp: {}.")
 
 
 def _drop_silent_children(tree: Tree, rules: str) -> None:

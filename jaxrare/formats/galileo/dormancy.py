@@ -25,9 +25,9 @@ def in_use(logic: Logic, gate: Node) -> dict[Node, Expr]:
 class Dormancy:
     """The rules of activation.
 
-    In DFTCalc it flows down from the top and from every trigger, and ends when a spare is given
-    up. In Storm all that is joined to a spare by gates other than spare gates is one module, which
-    starts as a whole and never stops.
+    In DFTCalc it flows down from the top, and ends when a spare is given up; where that tool is
+    named, it flows from every trigger too. In Storm all that is joined to a spare by gates other
+    than spare gates is one module, which starts as a whole and never stops.
 
     Attributes:
         active: Where each element is in service.
@@ -74,9 +74,10 @@ class Dormancy:
 
     def _from_above(self) -> None:
         layout = self._layout
+        named = layout.tree.named
         for node in reversed(layout.order):
             gates = [p for p in layout.parents[node] if node not in layout.masks.get(p, ())]
-            if not gates or node is layout.tree.top or layout.triggers.get(node):
+            if not gates or node is layout.tree.top or (named and layout.triggers.get(node)):
                 self.active[node] = expr.TRUE
             else:
                 self.active[node] = expr.any_of(

@@ -11,6 +11,7 @@ from jaxrare.formats.galileo.syntax import Token
 from jaxrare.formats.galileo.values import (
     ANY,
     COUNT,
+    FLAG,
     FRACTION,
     NOT_NEGATIVE,
     NUMBER,
@@ -35,11 +36,13 @@ _GATES = {
     **dict.fromkeys(["csp", "wsp", "hsp", "spare"], "spare"),
     **dict.fromkeys(_POLICIES, "crew"),
 }
-_FOREIGN_GATES = re.compile(r"sand|not|xor|nand|nor|fxdep|rdep|[0-9]+rep[0-9.]+")
+_FOREIGN_GATES = re.compile(
+    r"sand|not|xor|nand|nor|fxdep|rdep|phasedor|phase|accepts|[0-9]+rep[0-9.]+"
+)
 _NUMBERS = {
     "lambda": NOT_NEGATIVE,
     "repair": NOT_NEGATIVE,
-    "dorm": FRACTION,
+    "dorm": NOT_NEGATIVE,
     "res": FRACTION,
     "prob": FRACTION,
     "cov": FRACTION,
@@ -47,6 +50,7 @@ _NUMBERS = {
     "repl": COUNT,
     "interval": WHOLE,
     "prio": WHOLE,
+    "transient": FLAG,
     "shape": POSITIVE,
     "rate": POSITIVE,
     "mean": ANY,
@@ -235,7 +239,7 @@ def _basic_event(name: Token, given: dict[str, Token], values: Values) -> Node:
         raise InvalidInputError(
             f"'{name.text}' does not say how it fails", name.place, "Give lambda=, prob= or fail~."
         )
-    for key in ("phases", "res", "prob") if lives else ("phases", "res"):
+    for key in ("phases", "res", "prob") if lives else ("phases",):
         if lives != ["lambda"] and event.unless(key, 0 if key == "res" else 1) is not None:
             raise InvalidInputError(f"{key}= of '{name.text}' needs lambda=", event.written[key])
     if event.unless("repl", 1) is not None:
@@ -249,6 +253,10 @@ def _basic_event(name: Token, given: dict[str, Token], values: Values) -> Node:
     event.dormant = laws.get("dorm~")
     if "prob" in numbers and not (lives and numbers["prob"].equals(1)):
         event.chance = numbers["prob"]
+    if event.whole("transient") and (lives != ["lambda"] or event.count > 1):
+        raise UnsupportedError(
+            f"transient= of '{name.text}' needs an exponential life", event.written["transient"]
+        )
     if "dorm~" in laws and (event.count > 1 or event.chance or "res" in numbers):
         raise UnsupportedError(
             f"dorm~ of '{name.text}' cannot go with phases=, prob= or res=", event.written["dorm~"]

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 
-from jaxrare.errors import TooLargeError, UnsupportedError
+from jaxrare.errors import UnsupportedError
 from jaxrare.formats.galileo.cascade import Cascade, Wiring
 from jaxrare.formats.galileo.dormancy import Dormancy
 from jaxrare.formats.galileo.elements import Node
@@ -16,8 +16,7 @@ from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event
 
-MAX_COINS = 8  # PDEPs that one event may toss, each doubling its branches
-_FEW_COINS = 3
+_FEW_COINS = 3  # PDEPs that one event may toss, each doubling its branches
 _PRONE, _IMMUNE = 1, 2
 
 
@@ -48,7 +47,7 @@ class Events:
         return self._layout.inputs(node) + (pool.gates if pool else [])
 
     def _choose_stepwise(self) -> list[Node]:
-        """The dependencies that may have to wait for a seq, or would make too many branches."""
+        """The dependencies that may have to wait, or would make too many branches."""
         layout = self._layout
 
         def effects(node: Node) -> list[Node]:
@@ -70,7 +69,9 @@ class Events:
                     break
         stepwise = []
         for node in layout.dependencies:
-            held = any(child in self._restricted for child in node.children[1:])
+            held = any(
+                child in self._restricted or self._lags(child) for child in node.children[1:]
+            )
             mended = any(child in layout.repairable for child in node.children[1:])
             if held and mended:
                 raise UnsupportedError(
@@ -78,9 +79,13 @@ class Events:
                     node.place,
                     "Split it in two.",
                 )
-            if held or (many and node.chance and not mended):
+            if held or (many and node.chance) or (layout.tree.stepwise and not mended):
                 stepwise.append(node)
         return stepwise
+
+    def _lags(self, node: Node) -> bool:
+        """Whether only the last phase is the event, and the others go on outside the tree."""
+        return node.kind == "basic" and node.count > 1 and self._layout.tree.follows("storm")
 
     def _declare(self) -> None:
         layout, stepwise = self._layout, self._wiring.stepwise
@@ -100,31 +105,28 @@ class Events:
             once = node.children[0] in layout.repairable
             if node in stepwise and (once or node.chance):
                 layout.declare(node, "coin", 2)
-            elif once and any(c in layout.repairable or node.chance for c in node.children[1:]):
+            elif once and any(child in layout.repairable for child in node.children[1:]):
                 layout.declare(node, "fired")
+        # DFTCalc's inspection acts on wear that it was told of, even if that has gone since.
+        for gate in layout.tree.of_kind("inspection") if layout.tree.named else ():
+            if any(
+                node.repair or len(layout.inspections[node]) > 1 or "res" in node.numbers
+                for node in gate.children
+            ):
+                layout.declare(gate, "told")
 
-    def _branches(self, event: Event, node: Node) -> Iterator[Event]:
+    def _branches(self, event: Event, node: Node, struck: bool = False) -> Iterator[Event]:
         """`event` as the failure of `node`, once for each way that its PDEPs can fall."""
         todo: list[dict[Node, bool]] = [{}]
         while todo:
             decided = todo.pop()
             cascade = Cascade(self._wiring, decided)
-            cascade.fail(node)
+            (cascade.strike if struck else cascade.fail)(node)
             guard = event.guard & cascade.allowed()
+            if node.whole("transient"):
+                guard &= cascade.failed(self._layout.tree.top)
             cascade.spread()
             coins = list(cascade.coins.items())
-            if coins and event.clock:
-                raise UnsupportedError(
-                    f"'{node.name}' has a life that is not exponential, and sets off "
-                    f"'{coins[0][0].name}', a PDEP with repairable dependents",
-                    node.place,
-                )
-            if len(coins) > MAX_COINS:
-                raise TooLargeError(
-                    f"'{node.name}' can set off more than {MAX_COINS} PDEPs "
-                    "with repairable dependents",
-                    node.place,
-                )
             todo += [
                 dict([*coins[:k], (coins[k][0], False)]) for k in range(len(decided), len(coins))
             ]
@@ -145,7 +147,7 @@ class Events:
         else:
             lives = [(node.delay, up, "")]
             dorm = node.numbers.get("dorm")
-            slow = dorm.tree if dorm else float(self._layout.rules == "storm")
+            slow = dorm.tree if dorm else expr.ZERO
             speed = expr.ONE if active is expr.TRUE else expr.where(active, 1.0, slow)
         for delay, running, note in lives:
             if delay is None or running is expr.FALSE:
@@ -187,17 +189,19 @@ class Events:
                 rate=event.rate * expr.where(fate == 0, chance, 1.0),
                 updates={fate.value: expr.const(_PRONE)},
             )
-        if last:
-            yield step(
-                "wears", event.guard & (phase < last), event.rate, {phase.value: phase + 1}, True
-            )
-            event = dataclasses.replace(event, guard=event.guard & (phase == last))
         if (res := node.unless("res", 0)) is not None:
             if last or node.chance:
-                yield step(
-                    "is restored", event.guard, event.rate * res, {phase.value: expr.ZERO}, False
-                )
+                anew = {phase.value: expr.ZERO}
+                yield step("is restored", event.guard, event.rate * res, anew, False)
             event = dataclasses.replace(event, rate=event.rate * (1 - res))
+        for gate in self._layout.inspections.get(node, ()):
+            if (told := self._layout.slots.get((gate, "told"))) is not None:
+                now_told = expr.as_number((told != 0) | (phase + 1 == node.whole("interval")))
+                event = dataclasses.replace(event, updates={**event.updates, told.value: now_told})
+        if last:
+            rate = node.delay.rate if node.delay and self._lags(node) else event.rate
+            yield step("wears", event.guard & (phase < last), rate, {phase.value: phase + 1}, True)
+            event = dataclasses.replace(event, guard=event.guard & (phase == last))
         yield from self._branches(event, node)
 
     def _repair(self, node: Node) -> Event:
@@ -216,7 +220,7 @@ class Events:
         cascade = Cascade(self._wiring)
         if node in layout.inspections:
             cascade.write(node, "reported", 0)
-        cascade.change({node: 0})
+        cascade.renew([node])
         return Event(
             f"{node.name} is repaired",
             guard,
@@ -240,6 +244,8 @@ class Events:
         )
         if worn is expr.FALSE:
             return
+        if (gate, "told") in layout.slots:
+            worn = now.flag(gate, "told")
         event = functools.partial(Event, rate=gate.delay.rate, failure=False, place=gate.place)
         due, restart = expr.TRUE, {}
         if gate.count > 1:
@@ -249,7 +255,9 @@ class Events:
             yield event(f"{gate.name} draws nearer", phase < gate.count - 1, updates=step)
             yield event(f"{gate.name} finds nothing", due & ~worn, updates=restart)
         cascade = Cascade(self._wiring)
-        cascade.change({node: 0 for node in listed if not node.repair})
+        cascade.renew(node for node in listed if not node.repair)
+        if (gate, "told") in layout.slots:
+            cascade.write(gate, "told", 0)
         for node in sorted(listed, key=lambda node: self._wiring.seats.get(node, 0)):
             if (node, "life") in layout.slots:
                 cascade.write(node, "life", ~now.flag(node, "life"))
@@ -281,11 +289,14 @@ class Events:
 
     def _immediate(self) -> Iterator[Event]:
         """Start states and stepwise dependencies, in the order of the file; then random repairs."""
-        turns = [
+        owned = [
             *self._draws(),
-            *(turn for node in self._stepwise for turn in self._carry_out(node)),
+            *((n, turn) for n in self._stepwise for turn in self._carry_out(n)),
         ]
-        turns = [turn for turn in turns if turn]
+        if self._layout.tree.stepwise:
+            position = {node.name: k for k, node in enumerate(self._layout.tree.nodes)}
+            owned.sort(key=lambda pair: position[pair[0].name])
+        turns = [turn for _, turn in owned if turn]
         numbered = (expr.where(turn[0].guard, k, len(turns)) for k, turn in enumerate(turns))
         first = expr.apply("min", len(turns), *numbered)
         for number, turn in enumerate(turns):
@@ -309,7 +320,7 @@ class Events:
                     place=crew.place,
                 )
 
-    def _draws(self) -> Iterator[list[Event]]:
+    def _draws(self) -> Iterator[tuple[Node, list[Event]]]:
         drawn = [(node, node.chance) for node in self._live if node.drawn_at_start and node.chance]
         if not drawn:
             return
@@ -321,14 +332,17 @@ class Events:
             failed = event(f"{node.name} starts failed", rate=chance.tree, failure=True)
             sound = event(f"{node.name} starts sound", rate=1 - chance.tree, failure=False)
             if node not in self._restricted:
-                yield [*self._branches(failed, node), sound]
+                yield node, [*self._branches(failed, node), sound]
                 continue
             # Under a seq or mutex, the failure waits until it is allowed.
             doomed = self._layout.declare(node, "doomed")
-            yield [dataclasses.replace(failed, updates={**updates, doomed.value: expr.ONE}), sound]
+            failed = dataclasses.replace(failed, updates={**updates, doomed.value: expr.ONE})
+            yield node, [failed, sound]
             guard = (doomed != 0) & ~self._now.broken(node)
             strikes = event(f"{node.name} fails", guard=guard, rate=expr.ONE, failure=True)
-            held.append(list(self._branches(dataclasses.replace(strikes, updates={}), node)))
+            held.append(
+                (node, list(self._branches(dataclasses.replace(strikes, updates={}), node)))
+            )
         yield from held
 
     def _carry_out(self, gate: Node) -> Iterator[list[Event]]:
@@ -350,5 +364,8 @@ class Events:
             ]
             armed = coin == 1
         for node in gate.children[1:]:
-            done = now.broken(node) if node.kind == "basic" else now.flag(node, "forced")
-            yield list(self._branches(event(f"{gate.name} fails {node.name}", armed & ~done), node))
+            due = ~now.broken(node) if node.kind == "basic" else ~now.flag(node, "forced")
+            if self._lags(node):
+                due = now.read(node) == node.count - 1
+            strikes = event(f"{gate.name} fails {node.name}", armed & due)
+            yield list(self._branches(strikes, node, struck=True))

@@ -30,27 +30,24 @@ class Layout:
 
     Attributes:
         order: The elements that can fail, each after its inputs.
-        masks: In Kepler, the triggers during whose failure an element counts as failed.
+        masks: The triggers during whose failure an element counts as failed.
         parents: The elements that have each as an input.
         holders: The spare gates that may use each child. A primary has just its own gate.
         repairable: The elements whose failure can end.
         slots: Each variable, by its element and its role there.
     """
 
-    def __init__(self, tree: Tree, rules: str) -> None:
-        self.tree, self.rules = tree, rules
+    def __init__(self, tree: Tree) -> None:
+        self.tree, self.rules = tree, tree.rules
         self.variables: list[Variable] = []
         self.slots: dict[tuple[Node, str], Expr] = {}
         self._names = {node.name for node in tree.nodes}
         self._work = 0
-        self.dependencies = tree.of_kind("fdep")
+        self.inspections = self._listed_by("inspection")
+        mended = [n for n in tree.of_kind("basic") if n.repair or n in self.inspections]
         self.masks: defaultdict[Node, list[Node]] = defaultdict(list)
-        if rules == "kepler":
-            for dependency in (node for node in self.dependencies if not node.chance):
-                for dependent in dependency.children[1:]:
-                    self.masks[dependent].append(dependency.children[0])
-            self.dependencies = [node for node in self.dependencies if node.chance]
-        self.order = bottom_up((n for n in tree.nodes if not is_silent(n, rules)), self.inputs)
+        self.dependencies = self._split_dependencies(mended)
+        self.order = self._in_order()
         self.parents: defaultdict[Node, list[Node]] = defaultdict(list)
         for gate in self.order:
             for child in dict.fromkeys(self.inputs(gate)):
@@ -60,11 +57,9 @@ class Layout:
             self.triggers[dependency.children[0]].append(dependency)
         self.dependents = {child for node in self.dependencies for child in node.children[1:]}
         self.restrictions = self._listed_by("seq", "mutex")
-        self.inspections = self._listed_by("inspection")
         self.crews = self._listed_by("crew")
         self.holders = self._listed_by("spare")
         self._reserve_primaries()
-        mended = (n for n in tree.of_kind("basic") if n.repair or self.inspections.get(n))
         self.repairable = reach(mended, self.parents.__getitem__)
         self.pools = self._pools()
         self.repairable.update(
@@ -115,6 +110,38 @@ class Layout:
                 found.setdefault(child, []).append(gate)
         return found
 
+    def _split_dependencies(self, mended: list[Node]) -> list[Node]:
+        """Make masks of the dependents that are repaired, and return what is left to act once."""
+        tree = self.tree
+        if tree.named or not (mended or tree.rules == "kepler"):
+            return tree.of_kind("fdep")
+        parents = self._listed_by("and", "or", "vote", "pand", "por", "spare", "seq")
+        repaired = reach(mended, lambda node: parents.get(node, ()))
+        left = []
+        for gate in tree.of_kind("fdep"):
+            trigger, *dependents = gate.children
+            kept = [trigger]
+            for dependent in dependents:
+                if not gate.chance and (tree.rules == "kepler" or dependent in repaired):
+                    self.masks[dependent].append(trigger)
+                else:
+                    kept.append(dependent)
+            if len(kept) > 1:
+                left.append(dataclasses.replace(gate, children=kept))
+        return left
+
+    def _in_order(self) -> list[Node]:
+        try:
+            return bottom_up(
+                (n for n in self.tree.nodes if not is_silent(n, self.rules)), self.inputs
+            )
+        except InvalidInputError as error:  # the gates alone have no cycle
+            raise UnsupportedError(
+                f"through an fdep, {error.cause}, so no repair could end its failure",
+                error.place,
+                "Write each dependent as an or of its own failure and the trigger's.",
+            ) from None
+
     def _reserve_primaries(self) -> None:
         for child, gates in self.holders.items():
             first = [gate for gate in gates if gate.children[0] is child]
@@ -159,7 +186,18 @@ class Layout:
                     f"'{child.name}' is in several repair units: {names(crews)}",
                     crews[1].place,
                 )
-        for gate in self.tree.of_kind("por", "seq", "mutex"):
+        for gate in self.dependencies:
+            trigger, dependent = gate.children[:2]
+            if trigger in self.repairable and not gate.chance and not self.tree.named:
+                raise InvalidInputError(
+                    f"the fdep '{gate.name}' does not say whether '{dependent.name}', which has no "
+                    f"repair, works again once '{trigger.name}' is repaired",
+                    gate.place,
+                    "If it does, write an or of the two in its place. "
+                    "If it is lost for good, give --dialect dftcalc.",
+                )
+        coins = [gate for gate in self.dependencies if gate.chance]
+        for gate in self.tree.of_kind("por", "seq", "mutex") + coins:
             for child in gate.children:
                 if child in self.repairable:
                     raise UnsupportedError(
@@ -172,10 +210,11 @@ class Layout:
         for node in self.tree.nodes:
             if node.kind == "basic":
                 possible = node.delay or node.dormant or node.drawn_at_start
-                if node in self.dependents or (
-                    possible and not (node.chance and node.chance.equals(0))
-                ):
+                struck = node in self.dependents and node not in self.repairable
+                if struck or (possible and not (node.chance and node.chance.equals(0))):
                     self.declare(node, "", node.count)
+                if node in self.dependents and not struck:
+                    self.declare(node, "forced")  # in DFTCalc it only looks failed
             elif node in self.dependents:
                 self.declare(node, "forced")
             if node.kind == "pand" and node in self.repairable:

@@ -65,7 +65,7 @@ def statements(text: str, source: str) -> Iterator[list[Token]]:
         if kind is None:
             break
         token = Token(kind, match[kind], place(*match.span(kind)))
-        _check(token, count)
+        check_token(token, count)
         if kind != "mark" or token.text != ";":
             tokens.append(token)
         elif tokens:
@@ -79,7 +79,8 @@ def statements(text: str, source: str) -> Iterator[list[Token]]:
         )
 
 
-def _check(token: Token, count: int) -> None:
+def check_token(token: Token, count: int) -> None:
+    """Refuse a token, the file's `count`th, that no fault tree may hold."""
     if count >= MAX_TOKENS:
         raise TooLargeError(f"the file has more than {MAX_TOKENS:,} words", token.place)
     if len(token.text) > MAX_WORD:

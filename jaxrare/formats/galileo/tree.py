@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.galileo.elements import Node, read_element
-from jaxrare.formats.galileo.syntax import Token, statements
+from jaxrare.formats.galileo.syntax import Token
 from jaxrare.formats.galileo.values import Values
 
 MAX_ELEMENTS = 20_000
@@ -22,12 +22,32 @@ SILENT = ("fdep", "mutex", "inspection", "crew")
 
 @dataclasses.dataclass
 class Tree:
-    """The elements that are connected to the top, in the order of the file."""
+    """The elements that are connected to the top, in the order of the file.
+
+    Attributes:
+        rules: How spares, seq and dependencies act: "storm", "dftcalc" or "kepler".
+        named: The user chose these rules, so the tool is followed even where it surprises.
+        stepwise: Dependents fail by immediate events, strictly in the order of `nodes`.
+    """
 
     top: Node
     nodes: list[Node]
+    rules: str = "storm"
+    named: bool = False
+    stepwise: bool = False
     assumptions: list[str] = dataclasses.field(default_factory=list)
     unused: list[str] = dataclasses.field(default_factory=list)
+
+    def follows(self, tool: str) -> bool:
+        """Whether the user asked for this tool's reading."""
+        return self.named and self.rules == tool
+
+    def part(self, top: Node, nodes: Iterable[Node]) -> Tree:
+        """A copy of some elements that list no others, as a tree that may be changed freely."""
+        copies = {node: dataclasses.replace(node) for node in nodes}
+        for copy in copies.values():
+            copy.children = [copies[child] for child in copy.children]
+        return Tree(copies[top], list(copies.values()), self.rules, self.named)
 
     def of_kind(self, *kinds: str) -> list[Node]:
         return [node for node in self.nodes if node.kind in kinds]
@@ -93,12 +113,14 @@ def bottom_up(nodes: Iterable[Node], inputs: Links) -> list[Node]:
     return list(depth)
 
 
-def read_tree(text: str, source: str, values: Values) -> Tree:
+def read_tree(statements: Iterable[list[Token]], source: str, values: Values) -> Tree:
     """Read the statements, in any order, and join each gate to its children."""
     top: Token | None = None
     definitions = []
-    for tokens in statements(text, source):
+    for tokens in statements:
         first = tokens[0]
+        if first.keyword == "page" and len(tokens) == 3 and tokens[1].keyword.isdecimal():
+            continue  # where Galileo's editor draws an element
         if first.keyword not in ("toplevel", "param"):
             definitions.append(tokens)
             if len(definitions) > MAX_ELEMENTS:

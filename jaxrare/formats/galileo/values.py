@@ -17,6 +17,7 @@ from jaxrare.model.program import evaluate_constants
 
 MAX_TERMS = 100
 MAX_COUNT = 1_000_000
+FILE_ORDER = "file_order"  # the constant by which a user lets the order of the file settle races
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NAME = r"[^\W\d]\w*"
@@ -36,6 +37,7 @@ ANY = Range("a finite number", lambda x: True)
 NOT_NEGATIVE = Range("a finite number, 0 or more", lambda x: x >= 0)
 POSITIVE = Range("a finite number above 0", lambda x: x > 0)
 FRACTION = Range("between 0 and 1", lambda x: 0 <= x <= 1)
+FLAG = Range("0 or 1", lambda x: x in (0, 1))
 COUNT = Range(
     f"a whole number from 1 to {MAX_COUNT:,}", lambda x: 1 <= x <= MAX_COUNT and x % 1 == 0
 )
@@ -58,6 +60,7 @@ class Values:
 
     def __init__(self, constants: Mapping[str, Any], source: str) -> None:
         self.constants = {name: constant_value(name, value) for name, value in constants.items()}
+        self.file_order = bool(self.constants.get(FILE_ORDER))
         self.source = source
         self.parameters: dict[str, float] = {}
         self.declared: dict[str, Place] = {}
@@ -111,7 +114,7 @@ class Values:
     def check_constants(self) -> None:
         """Refuse a constant that named nothing."""
         for name in self.constants:
-            if name not in self.parameters:
+            if name not in self.parameters and name != FILE_ORDER:
                 raise InvalidInputError(
                     f"the fault tree has no parameter '{name}'",
                     Place(self.source),
