@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
-import contextlib
+import errno
 import gc
 import io
 import os
 import sys
+import time
 from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
-from jaxrare.cli import check, compare, estimate, explain, report, solve, sweep, terminal, tune
+from jaxrare.cli import (
+    check,
+    clock,
+    compare,
+    estimate,
+    explain,
+    options,
+    report,
+    solve,
+    sweep,
+    terminal,
+    tune,
+)
 from jaxrare.engine import cache
 from jaxrare.errors import JaxrareError
 from jaxrare.version import __version__
 
-_BAD_INPUT = 2
+_NO_OUTPUT, _BAD_INPUT = 1, 2
+_UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO, errno.EAGAIN)
 
 app = typer.Typer(
     help="Estimate how rarely a dependable system fails, with an interval that can be trusted.",
@@ -38,12 +52,12 @@ for _command in (
     tune.tune,
     compare.compare,
 ):
-    app.command(no_args_is_help=True)(_command)
+    app.command(no_args_is_help=True)(options.ungrouped(_command))
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxrare {__version__}")
+        terminal.say(f"jaxrare {__version__}")
         raise typer.Exit
 
 
@@ -57,30 +71,41 @@ def _program(
     """Holds the options that come before a command."""
 
 
-def run(arguments: Sequence[str]) -> int:
-    """Run a command line in this process, and return its exit code."""
+def run(arguments: Sequence[str], spent: float = 0.0) -> int:
+    """Run a command line in this process, `spent` seconds after it was given. Returns its code."""
+    clock.began = time.monotonic() - spent
     try:
         app(list(arguments), prog_name="jaxrare", obj=list(arguments))
-    except SystemExit as end:
+    except SystemExit as end:  # Typer ends quietly, with 1, when a pipe's reader has gone
         return end.code if isinstance(end.code, int) else int(end.code is not None)
     except JaxrareError as error:
         terminal.complain(error)
         return _BAD_INPUT
+    except OSError as error:
+        if error.errno not in _UNWRITABLE:
+            raise
+        terminal.complain(JaxrareError(f"the output cannot be written: {error.strerror}"))
+        return _NO_OUTPUT
     return 0
 
 
 def main() -> None:
     """The `jaxrare` program. It owns its process, which a library caller's code would not."""
+    # Python makes a closed stream None. Writing the answer there must fail, and a message not.
+    sys.stdout = sys.stdout or os.fdopen(os.open(os.devnull, os.O_RDONLY), "w")
+    sys.stderr = sys.stderr or os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Importing and tracing make many objects that stay, which the collector would keep scanning.
     gc.set_threshold(200_000, 10, 10)
     cache.wanted = True
-    code = run(sys.argv[1:])
+    # Start-up is all processor time. A process's age would count the shell that became it.
+    code = run(sys.argv[1:], time.process_time())
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:  # or Python would try again as it exits, and print a warning
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     if "jax" in sys.modules and not (sys.gettrace() or sys.getprofile()):
-        # Every file is closed by now, and taking JAX apart would only delay the exit.
-        with contextlib.suppress(OSError):
-            sys.stdout.flush()
-            sys.stderr.flush()
-        os._exit(code)
+        os._exit(code)  # every file is closed by now, and taking JAX apart would only delay this
     sys.exit(code)

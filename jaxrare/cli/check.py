@@ -1,20 +1,11 @@
 """`jaxrare check`."""
 
+import dataclasses
+
 from jaxrare.cli import options as opt
 
 
-def check(
-    model: opt.Model,
-    measure: opt.Measure = None,
-    time: opt.Time = None,
-    down: opt.Down = None,
-    asked: opt.Property = None,
-    properties: opt.Properties = None,
-    const: opt.Const = None,
-    dialect: opt.Dialect = None,
-    option: opt.MethodOption = None,
-    as_json: opt.Json = False,
-) -> None:
+def check(subject: opt.Subject, option: opt.MethodOption = None, as_json: opt.Json = False) -> None:
     """Show how a model was understood, and look for faults in it.
 
     Failure modes are those of --measure, --property or --down, or else of the label "down".
@@ -24,18 +15,10 @@ def check(
     from jaxrare.run import methods
 
     given = methods.read_options("check", {"failures": ""}, request.pairs("--option", option))
-    ask = request.read(
-        model,
-        const=const,
-        dialect=dialect,
-        properties=properties,
-        measure=measure or (None if down is None else ["gamma"]),
-        time=time,
-        down=down,
-        asked=asked,
-        required=False,
-    )
-    found = outline.outline(ask, given, properties)
+    if subject.down is not None and not subject.measure:
+        subject = dataclasses.replace(subject, measure=["gamma"])
+    ask = request.read(subject, required=False)
+    found = outline.outline(ask, given, subject.properties)
     if as_json:
         terminal.say_json(found)
     else:

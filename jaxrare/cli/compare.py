@@ -1,41 +1,30 @@
 """`jaxrare compare`."""
 
-from typing import Annotated, Any
+import dataclasses
+from typing import Annotated
 
 import typer
 
 import jaxrare as rare
+from jaxrare.cli import clock
 from jaxrare.cli import options as opt
+
+_METHODS = "The methods to run. The default is crude,bfb,zva,learned."
+
+
+@dataclasses.dataclass(frozen=True)
+class _Budget(opt.Budget):
+    max_seconds: opt.MaxSeconds = 10.0
 
 
 def compare(
-    model: opt.Model,
-    measure: opt.Measure = None,
-    time: opt.Time = None,
-    down: opt.Down = None,
-    asked: opt.Property = None,
-    properties: opt.Properties = None,
-    const: opt.Const = None,
-    dialect: opt.Dialect = None,
-    method: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--method",
-            "--methods",
-            metavar="NAMES",
-            help="The methods to run. The default is crude,bfb,zva,learned.",
-        ),
-    ] = None,
+    subject: opt.Subject,
+    budget: _Budget,
+    method: Annotated[opt.Texts, opt.text("--method", "NAMES", _METHODS, "--methods")] = None,
     option: opt.MethodOption = None,
     proposal: Annotated[
-        list[str] | None,
-        typer.Option("--proposal", metavar="FILE", help="A saved proposal to run beside them."),
+        opt.Texts, opt.text("--proposal", "FILE", "A saved proposal to run beside them.")
     ] = None,
-    rel_error: opt.RelError = 0.01,
-    confidence: opt.Confidence = 0.95,
-    max_seconds: opt.MaxSeconds = 10.0,
-    paths: opt.Paths = None,
-    seed: opt.Seed = 0,
     as_json: opt.Json = False,
 ) -> None:
     """Run methods side by side, each with the same budget and seed.
@@ -45,28 +34,14 @@ def compare(
     from jaxrare.cli import request, results, terminal
     from jaxrare.studies import comparison
 
-    given: dict[str, Any] = {
-        "options": request.pairs("--option", option),
-        "rel_error": rel_error,
-        "confidence": confidence,
-        "max_seconds": max_seconds,
-        "paths": request.count("--paths", paths),
-        "seed": seed,
-    }
-    ask = request.read(
-        model,
-        const=const,
-        dialect=dialect,
-        properties=properties,
-        measure=measure,
-        time=time,
-        down=down,
-        asked=asked,
-    )
+    given = request.settings(budget)
+    given["options"] = request.pairs("--option", option)
+    ask = request.read(subject)
     question = ask.only_question("compare")
     saved = [rare.load_proposal(path, ask.model) for path in proposal or ()]
     if ways := [*request.items("--method", method), *saved]:
         given["methods"] = ways
+    given["max_seconds"] = clock.left(budget.max_seconds)  # for each, so that none is favoured
     with terminal.progress_bar("compare") as progress:
         found = comparison.compare(ask.model, question, progress=progress, **given)
     if as_json:

@@ -1,7 +1,7 @@
 """`jaxrare estimate`."""
 
 import functools
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -9,46 +9,24 @@ import jaxrare as rare
 from jaxrare.cli import options as opt
 from jaxrare.errors import InvalidInputError
 
+_METHOD = (
+    "Such as learned, bfb or crude. The default, auto, solves small models numerically and runs "
+    "learned on the rest."
+)
+_SENSITIVITIES = "Add the derivative and elasticity in each parameter."
+_SCHEDULER = "Sample on the workers of this Dask scheduler."
+
 
 def estimate(
-    model: opt.Model,
-    measure: opt.Measure = None,
-    time: opt.Time = None,
-    down: opt.Down = None,
-    asked: opt.Property = None,
-    properties: opt.Properties = None,
-    const: opt.Const = None,
-    dialect: opt.Dialect = None,
-    method: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--method",
-            metavar="NAME",
-            help="Such as learned, bfb or crude. The default, auto, solves small models "
-            "numerically and runs learned on the rest.",
-        ),
-    ] = None,
+    subject: opt.Subject,
+    budget: opt.Budget,
+    method: Annotated[opt.Texts, opt.text("--method", "NAME", _METHOD)] = None,
     option: opt.MethodOption = None,
     proposal: opt.Proposal = None,
     target: opt.Target = None,
-    sensitivities: Annotated[
-        bool,
-        typer.Option(
-            "--sensitivities", help="Add the derivative and elasticity in each parameter."
-        ),
-    ] = False,
-    rel_error: opt.RelError = 0.01,
-    confidence: opt.Confidence = 0.95,
-    max_seconds: opt.MaxSeconds = 60.0,
-    paths: opt.Paths = None,
-    seed: opt.Seed = 0,
-    scheduler: opt.Scheduler = None,
-    checkpoint: Annotated[
-        str | None,
-        typer.Option(
-            "--checkpoint", metavar="FILE", help="Save the run here as it goes, and resume from it."
-        ),
-    ] = None,
+    sensitivities: Annotated[bool, typer.Option("--sensitivities", help=_SENSITIVITIES)] = False,
+    scheduler: Annotated[str | None, opt.text("--scheduler", "ADDRESS", _SCHEDULER)] = None,
+    checkpoint: opt.Checkpoint = None,
     as_json: opt.Json = False,
 ) -> None:
     """Estimate a measure, with an interval and a status.
@@ -61,25 +39,8 @@ def estimate(
     if method and proposal is not None:
         raise InvalidInputError("give --method or --proposal, not both")
     names = request.items("--method", method) or ["auto"]
-    budget: dict[str, Any] = {
-        "rel_error": rel_error,
-        "confidence": confidence,
-        "max_seconds": max_seconds,
-        "paths": request.count("--paths", paths),
-        "seed": seed,
-        "target": target,
-        "sensitivities": sensitivities,
-    }
-    ask = request.read(
-        model,
-        const=const,
-        dialect=dialect,
-        properties=properties,
-        measure=measure,
-        time=time,
-        down=down,
-        asked=asked,
-    )
+    settings = request.settings(budget) | {"target": target, "sensitivities": sensitivities}
+    ask = request.read(subject)
     if proposal is None:
         ways = list(zip(names, request.method_options(names, option), strict=True))
     else:
@@ -87,8 +48,10 @@ def estimate(
     several = len(ask.questions) * len(ways) > 1
     if several and checkpoint is not None:
         raise InvalidInputError("a checkpoint holds one result, and several are asked for")
+    if checkpoint:
+        request.require_output(checkpoint, None, ask.model, proposal)
     with request.client(scheduler) as client:
-        run = functools.partial(rare.estimate, client=client, checkpoint=checkpoint, **budget)
+        run = functools.partial(rare.estimate, client=client, checkpoint=checkpoint, **settings)
         tasks = [
             results.Task(
                 ask.model,
@@ -99,5 +62,5 @@ def estimate(
             for question in ask.questions
             for way, given in ways
         ]
-        found = results.gather(tasks)
+        found = results.gather(tasks, budget.max_seconds)
     results.finish(ask.model, found, several=several, as_json=as_json)

@@ -1,99 +1,108 @@
-"""The options that commands share. Their text is read in `request`."""
+"""The options that commands share, in groups. Their text is read in `request`."""
 
-from typing import Annotated
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-Model = Annotated[
-    str,
-    Argument(
-        metavar="MODEL",
-        help="A PRISM, JANI, Galileo, TOML or CSV file, or the name of a bundled example.",
-    ),
-]
-Const = Annotated[
-    list[str] | None,
-    Option("--const", metavar="NAME=VALUE", help="The model's constants, as in n=6,lam=1/6000."),
-]
-Dialect = Annotated[
-    str | None,
-    Option("--dialect", metavar="NAME", help="Whose reading of a Galileo fault tree to follow."),
-]
-Properties = Annotated[
-    str | None,
-    Option("--properties", metavar="FILE", help="A file in PRISM's property language."),
-]
 
-Measure = Annotated[
-    list[str] | None,
-    Option(
-        "--measure",
-        metavar="NAME",
-        help="gamma, mttf, unreliability, unavailability, interval_unavailability, "
-        "point_unavailability or failure_frequency.",
-    ),
-]
-Time = Annotated[
-    list[str] | None,
-    Option(
-        "--time",
-        metavar="T",
-        help="The horizon, in the model's unit of time. A range is 1..1e4:9:log.",
-    ),
-]
-Down = Annotated[
-    str | None,
-    Option(
-        "--down",
-        metavar="LABEL_OR_EXPRESSION",
-        help='When the system is down. The default is the label "down", or a fault tree\'s top.',
-    ),
-]
-Property = Annotated[
-    list[str] | None,
-    Option(
-        "--property",
-        metavar="TEXT_OR_NAME",
-        help="A property written out, the name of one, or a file of them.",
-    ),
-]
+def text(flag: str, metavar: str, help: str, *aliases: str) -> Any:
+    return Option(flag, *aliases, metavar=metavar, help=help)
+
+
+Texts = list[str] | None
 
 Target = Annotated[
     str | None,
-    Option(
+    text(
         "--target",
-        metavar="LIMIT",
-        help="Say whether the answer is at most this; for mttf, at least. Or write '>=0.99999'.",
+        "LIMIT",
+        "Say whether the answer is at most this; for mttf, at least. Or write '>=0.99999'.",
     ),
 ]
-
-Method = Annotated[
-    str | None,
-    Option("--method", metavar="NAME", help="Such as learned, bfb or crude. The default is auto."),
-]
-MethodOption = Annotated[
-    list[str] | None, Option("--option", metavar="KEY=VALUE", help="A parameter of the method.")
-]
-Proposal = Annotated[
-    str | None, Option("--proposal", metavar="FILE", help="A proposal that `tune` saved.")
-]
-RelError = Annotated[
-    float,
-    Option("--rel-error", metavar="X", help="The interval's half-width over the value to reach."),
-]
-Confidence = Annotated[
-    float, Option("--confidence", metavar="X", help="The interval's confidence level.")
-]
-MaxSeconds = Annotated[
-    float, Option("--max-seconds", metavar="S", help="The time allowed for each result.")
-]
-Paths = Annotated[
-    str | None,
-    Option("--paths", metavar="N", help="Draw this many paths, in place of --rel-error."),
-]
-Seed = Annotated[int, Option("--seed", metavar="N", help="The same seed gives the same result.")]
-Scheduler = Annotated[
-    str | None,
-    Option("--scheduler", metavar="ADDRESS", help="Sample on the workers of this Dask scheduler."),
+MethodOption = Annotated[Texts, text("--option", "KEY=VALUE", "A parameter of the method.")]
+Proposal = Annotated[str | None, text("--proposal", "FILE", "A proposal that `tune` saved.")]
+MaxSeconds = Annotated[float, text("--max-seconds", "S", "The time allowed for each result.")]
+Seed = Annotated[int, text("--seed", "N", "The same seed gives the same result.")]
+Checkpoint = Annotated[
+    str | None, text("--checkpoint", "FILE", "Save the run here as it goes, and resume from it.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+_MODEL = "A PRISM, JANI, Galileo, Open-PSA, TOML or CSV file, or the name of a bundled example."
+_MEASURE = (
+    "gamma, mttf, unreliability, unavailability, interval_unavailability, "
+    "point_unavailability or failure_frequency."
+)
+_TIME = "The horizon, in the model's unit of time. A range is 1..1e4:9:log."
+_DOWN = 'When the system is down. The default is the label "down", or a fault tree\'s top.'
+_PROPERTY = "A property written out, the name of one, or a file of them."
+_PROPERTIES = "A file in PRISM's property language."
+_CONST = "The model's constants, as in n=6,lam=1/6000."
+_DIALECT = "Whose reading of a Galileo fault tree to follow."
+_ENCODING = "The files' encoding, where it is neither UTF nor Windows-1252."
+_INCLUDE = "A further Open-PSA file that belongs to the model. It may be repeated."
+_METHOD = "Such as learned, bfb or crude. The default is auto."
+_REL_ERROR = "The interval's half-width over the value to reach."
+_PATHS = "Draw this many paths, in place of --rel-error."
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """The model, and what is asked of it."""
+
+    model: Annotated[str, Argument(metavar="MODEL", help=_MODEL)]
+    measure: Annotated[Texts, text("--measure", "NAME", _MEASURE)] = None
+    time: Annotated[Texts, text("--time", "T", _TIME)] = None
+    down: Annotated[str | None, text("--down", "LABEL_OR_EXPRESSION", _DOWN)] = None
+    asked: Annotated[Texts, text("--property", "TEXT_OR_NAME", _PROPERTY)] = None
+    properties: Annotated[str | None, text("--properties", "FILE", _PROPERTIES)] = None
+    const: Annotated[Texts, text("--const", "NAME=VALUE", _CONST)] = None
+    dialect: Annotated[str | None, text("--dialect", "NAME", _DIALECT)] = None
+    encoding: Annotated[str | None, text("--encoding", "NAME", _ENCODING)] = None
+    include: Annotated[Texts, text("--include", "FILE", _INCLUDE)] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Way:
+    """One method, or one saved proposal."""
+
+    method: Annotated[str | None, text("--method", "NAME", _METHOD)] = None
+    option: MethodOption = None
+    proposal: Proposal = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    rel_error: Annotated[float, text("--rel-error", "X", _REL_ERROR)] = 0.01
+    confidence: Annotated[float, text("--confidence", "X", "The interval's level.")] = 0.95
+    max_seconds: MaxSeconds = 60.0
+    seed: Seed = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget(Precision):
+    paths: Annotated[str | None, text("--paths", "N", _PATHS)] = None
+
+
+def ungrouped(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it, with a parameter for each field of each group."""
+    own = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)
+    }
+    fields = {name: inspect.signature(kind).parameters for name, kind in groups.items()}
+    flat = [p for each in own for p in fields.get(each.name, {"": each}).values()]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        made = {n: kind(**{f: given.pop(f) for f in fields[n]}) for n, kind in groups.items()}
+        command(**made, **given)
+
+    flat = [p.replace(kind=p.KEYWORD_ONLY) for p in flat]
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flat}
+    return run

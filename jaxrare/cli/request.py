@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxrare import formats
+from jaxrare.cli import options as opt
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, TooLargeError, suggest
-from jaxrare.files import require_writable as require_file
+from jaxrare.files import require_replaceable, require_writable
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
 from jaxrare.model.model import Model
@@ -37,32 +39,24 @@ class Request(NamedTuple):
         return self.questions[0]
 
 
-def read(
-    path: str,
-    *,
-    const: Texts,
-    dialect: str | None,
-    properties: str | None,
-    measure: Texts,
-    time: Texts,
-    down: str | None,
-    asked: Texts,
-    required: bool = True,
-) -> Request:
+def read(subject: opt.Subject, *, required: bool = True) -> Request:
     """Load a model and read what is asked of it.
 
     Args:
         required: With no question given, ask all the model's properties, and fail if it has none.
     """
-    questions: list[Measure | Property] = [*measures(measure, time, down)]
+    questions: list[Measure | Property] = [*measures(subject.measure, subject.time, subject.down)]
+    asked, properties = subject.asked, subject.properties
     files = [text for text in asked or () if _names_file(text)]
     sources = list(dict.fromkeys(files if properties is None else [properties, *files]))
     if len(sources) > 1:
         raise InvalidInputError(f"only one file of properties can be read, not {len(sources)}")
     model = formats.load(
-        path,
-        constants=pairs("--const", const),
-        dialect=dialect,
+        subject.model,
+        constants=pairs("--const", subject.const),
+        dialect=subject.dialect,
+        encoding=subject.encoding,
+        include=subject.include or (),
         properties=sources[0] if sources else None,
     )
     for text in asked or ():
@@ -209,24 +203,28 @@ def _range(option: str, text: str) -> list[float]:
     ]
 
 
-def require_writable(output: str, inputs: Sequence[str | None]) -> None:
+def require_output(output: str, kind: str | None, model: Model, proposal: str | None) -> None:
     """Refuse now what would otherwise fail, or do harm, after the work."""
-    require_file(output)
-    if os.path.realpath(output) in {os.path.realpath(name) for name in inputs if name}:
-        raise InvalidInputError(
-            "this would overwrite its own model, or another input", Place(output)
-        )
+    require_writable(output)
+    require_replaceable(output, kind, [*model.files, proposal])
 
 
-def one_method(method: str | None, proposal: str | None, model: Model) -> Any:
-    """A method's name, or a saved proposal."""
-    if proposal is None:
-        return "auto" if method is None else method
-    if method is not None:
-        raise InvalidInputError("give --method or --proposal, not both")
-    from jaxrare.run.proposal_files import load_proposal
+def settings(budget: opt.Precision) -> dict[str, Any]:
+    """The budget as the library's arguments."""
+    given = dataclasses.asdict(budget)
+    return given | ({"paths": count("--paths", given["paths"])} if "paths" in given else {})
 
-    return load_proposal(proposal, model)
+
+def method(way: opt.Way, model: Model, default: str = "auto") -> dict[str, Any]:
+    """The library's `method`, which is a name or a saved proposal, and its `options`."""
+    chosen: Any = default if way.method is None else way.method
+    if way.proposal is not None:
+        if way.method is not None:
+            raise InvalidInputError("give --method or --proposal, not both")
+        from jaxrare.run.proposal_files import load_proposal
+
+        chosen = load_proposal(way.proposal, model)
+    return {"method": chosen, "options": pairs("--option", way.option)}
 
 
 def method_options(names: Sequence[str], texts: Texts) -> list[dict[str, str]]:

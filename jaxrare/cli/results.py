@@ -9,7 +9,7 @@ from typing import NamedTuple, NoReturn
 import typer
 
 from jaxrare import formats
-from jaxrare.cli import terminal
+from jaxrare.cli import clock, terminal
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results import display
@@ -22,7 +22,7 @@ NO_PROMISE = 3
 
 
 class Task(NamedTuple):
-    """One result to get. `run` is called with the model, the question and `progress=`."""
+    """One result to get. `run` is called with the model, the question and two keywords."""
 
     model: Model
     question: Measure | Property
@@ -30,14 +30,17 @@ class Task(NamedTuple):
     run: Callable[..., Result]
 
 
-def gather(tasks: Sequence[Task]) -> list[Result]:
+def gather(tasks: Sequence[Task], max_seconds: float) -> list[Result]:
     """Each task's result. Ctrl-C ends the list with the estimate so far."""
-    found = []
+    found: list[Result] = []
     for task in tasks:
         query = formats.resolve(task.model, task.question)
         try:
             with terminal.progress_bar(title(query.name, query.time)) as progress:
-                found.append(task.run(task.model, task.question, progress=progress))
+                limit = max_seconds if found else clock.left(max_seconds)
+                found.append(
+                    task.run(task.model, task.question, max_seconds=limit, progress=progress)
+                )
         except Interrupted as interruption:
             return [*found, interruption.result]
         except KeyboardInterrupt:

@@ -1,57 +1,35 @@
 """`jaxrare sweep`."""
 
+import contextlib
+import dataclasses
+import os
+import signal
+import threading
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
 
+from jaxrare.cli import clock
 from jaxrare.cli import options as opt
-from jaxrare.errors import InvalidInputError
+from jaxrare.errors import InvalidInputError, Place
+
+_VARY = "A constant's values, as in mu=1,2,5 or n=2..6 or lam=1e-6..1e-3:10:log."
+_UNCERTAIN = "A constant's distribution, as in 'lam=lognormal(mean=1e-4,cv=0.5)'."
+_DRAWS = "Draws of the uncertain constants: 100."
+_OUTPUT = "Also write a .csv, .json, .png, .svg or .pdf."
 
 
 def sweep(
-    model: opt.Model,
-    measure: opt.Measure = None,
-    time: opt.Time = None,
-    down: opt.Down = None,
-    asked: opt.Property = None,
-    properties: opt.Properties = None,
-    const: opt.Const = None,
-    dialect: opt.Dialect = None,
-    vary: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--vary",
-            metavar="NAME=VALUES",
-            help="A constant's values, as in mu=1,2,5 or n=2..6 or lam=1e-6..1e-3:10:log.",
-        ),
-    ] = None,
-    uncertain: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--uncertain",
-            metavar="NAME=LAW",
-            help="A constant's distribution, as in 'lam=lognormal(mean=1e-4,cv=0.5)'.",
-        ),
-    ] = None,
-    draws: Annotated[
-        str | None,
-        typer.Option("--draws", metavar="N", help="Draws of the uncertain constants: 100."),
-    ] = None,
+    subject: opt.Subject,
+    way: opt.Way,
+    budget: opt.Budget,
+    vary: Annotated[opt.Texts, opt.text("--vary", "NAME=VALUES", _VARY)] = None,
+    uncertain: Annotated[opt.Texts, opt.text("--uncertain", "NAME=LAW", _UNCERTAIN)] = None,
+    draws: Annotated[str | None, opt.text("--draws", "N", _DRAWS)] = None,
     target: opt.Target = None,
-    method: opt.Method = None,
-    option: opt.MethodOption = None,
-    proposal: opt.Proposal = None,
-    rel_error: opt.RelError = 0.01,
-    confidence: opt.Confidence = 0.95,
-    max_seconds: opt.MaxSeconds = 60.0,
-    paths: opt.Paths = None,
-    seed: opt.Seed = 0,
-    output: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="Also write a .csv, .json, .png, .svg or .pdf."
-        ),
-    ] = None,
+    output: Annotated[opt.Texts, opt.text("--output", "FILE", _OUTPUT, "-o")] = None,
+    checkpoint: opt.Checkpoint = None,
     as_json: opt.Json = False,
 ) -> None:
     """Estimate over many values of the constants, or over many times.
@@ -64,49 +42,39 @@ def sweep(
     from jaxrare.studies import sweeps as studies
 
     grid, laws = spans.varied(vary), spans.uncertain(uncertain)
-    fixed = request.pairs("--const", const)
-    for name in fixed.keys() & {*grid, *laws}:
+    for name in request.pairs("--const", subject.const).keys() & {*grid, *laws}:
         raise InvalidInputError(f"'{name}' is varied, so --const cannot give it a value as well")
-    for path in output or ():
-        sweep_result.suffix_of(path)
-        request.require_writable(path, inputs=[model, properties, proposal, *(asked or ())])
 
     def read(values: dict[str, Any]) -> request.Request:
-        return request.read(
-            model,
-            const=[*(const or ()), *(f"{name}={value!r}" for name, value in values.items())],
-            dialect=dialect,
-            properties=properties,
-            measure=measure,
-            time=time,
-            down=down,
-            asked=asked,
-        )
+        const = [*(subject.const or ()), *(f"{name}={value!r}" for name, value in values.items())]
+        return request.read(dataclasses.replace(subject, const=const))
 
-    count = request.count("--draws", draws)
+    settings = request.settings(budget)
+    settings |= {"draws": request.count("--draws", draws)}
     first = {name: values[0] for name, values in grid.items()}
-    ask = read(first | (studies.drawn(laws, 2, seed)[0] if laws else {}))
+    ask = read(first | (studies.drawn(laws, 2, budget.seed)[0] if laws else {}))
+    for path in output or ():
+        kind = sweep_result.KINDS[sweep_result.suffix_of(path)]
+        request.require_output(path, kind, ask.model, way.proposal)
+        if checkpoint and os.path.realpath(path) == os.path.realpath(checkpoint):
+            raise InvalidInputError("this would overwrite the checkpoint", Place(path))
     if not (grid or laws or len(ask.questions) > 1):
         raise InvalidInputError(
             "there is nothing to sweep over", hint="Give --vary, --uncertain, or several times."
         )
+    settings |= request.method(way, ask.model)
     try:
-        with terminal.progress_bar("sweep") as progress:
+        with _sigterm_as_ctrl_c(), terminal.progress_bar("sweep") as progress:
             found = studies.sweep(
                 lambda values: read(values).model if values else ask.model,
                 ask.questions,
                 grid,
                 uncertain=laws or None,
-                draws=count,
                 target=target,
-                method=request.one_method(method, proposal, ask.model),
-                options=request.pairs("--option", option),
-                rel_error=rel_error,
-                confidence=confidence,
-                max_seconds=max_seconds,
-                paths=request.count("--paths", paths),
-                seed=seed,
                 progress=progress,
+                checkpoint=checkpoint,
+                spent=clock.spent(budget.max_seconds),
+                **settings,
             )
         promised = all(result.status.is_promise for result in found.results)
     except studies.SweepInterrupted as interruption:
@@ -125,3 +93,17 @@ def sweep(
         for path in output if output and found.points else ():
             found.save(path)
     raise typer.Exit(0 if promised else results.NO_PROMISE)
+
+
+@contextlib.contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    """So that a batch queue's limit costs no finished point. A second signal ends the process."""
+
+    def interrupt(*_: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, interrupt))
+        yield

@@ -26,7 +26,8 @@ def say_json(document: Any) -> None:
 
 
 def complain(error: JaxrareError) -> None:
-    print("\n".join(map(plain, f"Error: {error}".split("\n"))), file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # the exit code still tells
+        print("\n".join(map(plain, f"Error: {error}".split("\n"))), file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

@@ -2,43 +2,24 @@
 
 from typing import Annotated, Any
 
-import typer
-
 import jaxrare as rare
+from jaxrare.cli import clock
 from jaxrare.cli import options as opt
-from jaxrare.errors import InvalidInputError
 
 _FORMAT = 1
 _SHOWN = 10  # steps of the history
+_OUTPUT = "Save the tuned proposal here."
+_METHOD = "learned (the default), tuned-bias or tuned-rates."
 
 
 def tune(
-    model: opt.Model,
-    measure: opt.Measure = None,
-    time: opt.Time = None,
-    down: opt.Down = None,
-    asked: opt.Property = None,
-    properties: opt.Properties = None,
-    const: opt.Const = None,
-    dialect: opt.Dialect = None,
-    output: Annotated[
-        str | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Save the tuned proposal here."),
-    ] = None,
-    method: Annotated[
-        str | None,
-        typer.Option(
-            "--method", metavar="NAME", help="learned (the default), tuned-bias or tuned-rates."
-        ),
-    ] = None,
+    subject: opt.Subject,
+    output: Annotated[str | None, opt.text("--output", "FILE", _OUTPUT, "-o")] = None,
+    method: Annotated[str | None, opt.text("--method", "NAME", _METHOD)] = None,
     option: opt.MethodOption = None,
     proposal: opt.Proposal = None,
-    steps: Annotated[
-        str | None, typer.Option("--steps", metavar="N", help="Steps of gradient descent.")
-    ] = None,
-    paths: Annotated[
-        str | None, typer.Option("--paths", metavar="N", help="Paths in each step.")
-    ] = None,
+    steps: Annotated[str | None, opt.text("--steps", "N", "Steps of gradient descent.")] = None,
+    paths: Annotated[str | None, opt.text("--paths", "N", "Paths in each step.")] = None,
     max_seconds: opt.MaxSeconds = 60.0,
     seed: opt.Seed = 0,
     as_json: opt.Json = False,
@@ -51,40 +32,25 @@ def tune(
     from jaxrare.cli import request, results, terminal
     from jaxrare.results.result import strict_json
 
-    if method is not None and proposal is not None:
-        raise InvalidInputError("give --method or --proposal, not both")
+    ask = request.read(subject)
     if output is not None:
-        request.require_writable(output, inputs=[model, properties, *(asked or ())])
-    budget: dict[str, Any] = {
-        "steps": request.count("--steps", steps),
-        "paths": request.count("--paths", paths),
-        "options": request.pairs("--option", option),
-        "max_seconds": max_seconds,
-        "seed": seed,
-    }
-    ask = request.read(
-        model,
-        const=const,
-        dialect=dialect,
-        properties=properties,
-        measure=measure,
-        time=time,
-        down=down,
-        asked=asked,
-    )
+        request.require_output(output, "proposal", ask.model, proposal)
     question = ask.only_question("tune")
     query = formats.resolve(ask.model, question)
-    title, name = results.title(query.name, query.time), "learned" if method is None else method
-    start = name if proposal is None else rare.load_proposal(proposal, ask.model)
+    title = results.title(query.name, query.time)
+    given = request.method(opt.Way(method, option, proposal), ask.model, "learned")
+    start = given.pop("method")
+    given |= {"steps": request.count("--steps", steps), "paths": request.count("--paths", paths)}
+    given |= {"max_seconds": clock.left(max_seconds), "seed": seed}
     with terminal.progress_bar(title) as progress:
-        tuned = rare.tune(ask.model, question, start, progress=progress, **budget)
+        tuned = rare.tune(ask.model, question, start, progress=progress, **given)
     if output is not None:
         rare.save_proposal(output, tuned.proposal, ask.model)
     history = [
         {key: getattr(step, key) for key in ("value", "relative_variance", "transitions")}
         for step in tuned.history
     ]
-    name = name if proposal is None else type(start).__name__
+    name = start if proposal is None else type(start).__name__
     if as_json:
         asks = {"measure": query.name, "time": query.time, "constants": ask.model.constants}
         made = {"method": name, "seed": seed, "proposal": output, "history": history}

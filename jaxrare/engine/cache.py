@@ -25,7 +25,8 @@ def start() -> None:
     """Called before compiling. A cache that the user has set up for JAX is left as it is."""
     import jax
 
-    if not wanted or jax.config.jax_compilation_cache_dir or not (folder := private_folder()):
+    own = jax.config.values["jax_compilation_cache_dir"]
+    if not wanted or own or not (folder := private_folder()):
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", LIMIT)

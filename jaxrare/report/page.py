@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 import dataclasses
+import hashlib
 import importlib.metadata
 import json
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +19,7 @@ import numpy as np
 
 from jaxrare import api
 from jaxrare.errors import InvalidInputError, UnsupportedError
-from jaxrare.files import require_writable, write_file
+from jaxrare.files import require_replaceable, require_writable, write_file
 from jaxrare.model import measures
 from jaxrare.model.measures import Measure, Property, TimedMeasure
 from jaxrare.model.model import Model, digest
@@ -66,6 +68,7 @@ def write_report(
     options: Mapping[str, Any] | None = None,
     record: Mapping[str, str] | None = None,
     progress: Callable[[Progress], None] | None = None,
+    spent: float = 0.0,
 ) -> Result:
     """Write one HTML page with the answer, its causes, its sensitivities and how to repeat it.
 
@@ -77,6 +80,7 @@ def write_report(
         times: For the curve. The default runs up to the measure's horizon, if it has one.
         max_seconds: For each section; each point of the curve gets a quarter.
         record: More lines for the record, such as the revision of the model's file.
+        spent: Seconds that have gone already, which count against the answer's limit.
 
     Returns:
         The answer, with its sensitivities if they could be found.
@@ -84,10 +88,14 @@ def write_report(
     require_writable(path)
     budget = {"rel_error": rel_error, "confidence": confidence, "max_seconds": max_seconds}
     job = api.new_job(model, measure, paths=paths, seed=seed, progress=progress, **budget)
+    require_replaceable(path, "report", model.files)
+    read = _fingerprints(model.files)
     goal = None if target is None else targets.Target.read(target, job.query)
     inquiry = _Inquiry(job, measure, method, options or {}, _curve_of(measure, times))
     series = Series(method, inquiry.options)
-    result = targets.with_verdict(job, series.answer(inquiry.job("answer")), goal)
+    result = targets.with_verdict(
+        job, series.answer(inquiry.job("answer", began=job.began - spent)), goal
+    )
     derived, slopes = inquiry.sensitivities()
     explained, causes = inquiry.causes()
     body = {
@@ -98,9 +106,21 @@ def write_report(
         "Weights": _weights(result, series.trace, explained),
     }
     result = dataclasses.replace(result, sensitivities=derived.sensitivities if derived else None)
-    facts = inquiry.record(result) | dict(record or {})
+    facts = inquiry.record(result) | read | dict(record or {})
     write_file(path, _render(model, result, body, facts).encode())
     return result
+
+
+def _fingerprints(paths: Sequence[str]) -> dict[str, str]:
+    """A line of the record for each file. Its folder is shown only to tell two apart."""
+    names, lines = [os.path.basename(path) for path in paths], {}
+    for path, name in zip(paths, names, strict=True):
+        key = f"SHA-256 of {name if names.count(name) == 1 else path}"
+        lines[key] = "unknown: the file cannot be read again"
+        if os.path.isfile(path):
+            with contextlib.suppress(OSError), open(path, "rb") as file:
+                lines[key] = hashlib.file_digest(file, "sha256").hexdigest()
+    return lines
 
 
 def _curve_of(measure: Measure | Property, times: Iterable[float] | None) -> list[TimedMeasure]:
@@ -290,6 +310,6 @@ def _render(
         card=display.card(result)[1:],
         notes=[*display.advice(result), *display.assumed([result])],
         body=body,
-        record=[(name.replace("_", " "), text) for name, text in shown.items()],
+        record=[(n if " " in n else n.replace("_", " "), text) for n, text in shown.items()],
         json=json.dumps(strict_json(document), indent=1, allow_nan=False, default=float),
     )

@@ -5,10 +5,10 @@ from __future__ import annotations
 import concurrent.futures
 import contextlib
 import functools
-import math
 import pickle
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,28 @@ from jaxrare.stats.tally import Tally
 from jaxrare.version import __version__
 
 _CONNECTING = 10.0  # seconds
+_SILENCE = 30.0  # after which a scheduler counts as lost; Dask gives its own connections as long
+_BRIEFLY = 1.0
 _POLLING = 0.2
 _RECOUNTING = 2.0
+
+
+def _begin(call: Callable[[], Any], seconds: float = 0.0) -> concurrent.futures.Future[Any]:
+    """Start a call to Dask in a thread that can be abandoned, and wait so long for it.
+
+    Some of Dask's calls ignore their time-out if the scheduler is silent, and others break on it.
+    """
+    outcome: concurrent.futures.Future[Any] = concurrent.futures.Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="jaxrare-dask", daemon=True).start()
+    concurrent.futures.wait([outcome], seconds)
+    return outcome
 
 
 @contextlib.contextmanager
@@ -36,13 +56,17 @@ def connect(address: str) -> Iterator[Any]:
     except ImportError:
         hint = "Install jaxrare with its `cluster` extra."
         raise UnsupportedError("Dask is not installed", place, hint) from None
+    attempt = functools.partial(Client, address, timeout=_CONNECTING, set_as_default=False)
     try:
-        client = Client(address, timeout=_CONNECTING, set_as_default=False)
+        client = _begin(attempt).result(_CONNECTING + _BRIEFLY)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         hint = "An address looks like tcp://HOST:8786."
-        raise InvalidInputError(f"cannot reach '{address}': {error}", place, hint) from None
-    with client:
+        cause = str(error) or "it does not answer"
+        raise InvalidInputError(f"cannot reach '{address}': {cause}", place, hint) from None
+    try:
         yield client
+    finally:
+        _begin(client.close, _BRIEFLY)
 
 
 @functools.lru_cache(maxsize=2)
@@ -74,7 +98,8 @@ class Cluster:
 
         self._job, self._client = job, job.client
         self._pending: set[Any] = set()
-        self._threads, self._counted_at = 0, -math.inf
+        self._threads: int | None = None
+        self._asked_at, self._census = time.monotonic(), _begin(self._client.nthreads, _BRIEFLY)
         try:
             packed = cloudpickle.dumps(estimator)
         except (pickle.PicklingError, RecursionError, TypeError) as error:
@@ -84,11 +109,16 @@ class Cluster:
             self._packed = self._client.submit(bytes, packed, pure=False)
 
     def count(self) -> int:
-        if time.monotonic() > self._counted_at + _RECOUNTING:
-            with _explained():
-                self._threads = sum(self._client.nthreads().values())
-            self._counted_at = time.monotonic()
-        return max(self._threads, 1)
+        """The latest count of the workers' threads. Asking also shows that the scheduler lives."""
+        waited = time.monotonic() - self._asked_at
+        with _explained():
+            if self._census.done():
+                self._threads = sum(self._census.result().values())
+                if waited > _RECOUNTING:
+                    self._asked_at, self._census = time.monotonic(), _begin(self._client.nthreads)
+            elif waited > _SILENCE:
+                raise TimeoutError(f"it has not answered for {_SILENCE:g} seconds")
+        return self._threads or 1
 
     def submit(self, index: int, size: int) -> Any:
         chunk = (__version__, self._packed, self._job.chunk_seed(index), size)
@@ -99,19 +129,20 @@ class Cluster:
         return future
 
     def wait(self, future: Any) -> Tally:
+        outcome = _begin(future.result)
         while not self._job.cancelled():
-            with _explained(), contextlib.suppress(TimeoutError):
-                tally = future.result(timeout=None if future.done() else _POLLING)
+            if concurrent.futures.wait([outcome], _POLLING).done:
                 self._pending.discard(future)
-                return tally
-        if not self._threads and not self._client.nthreads():
+                with _explained():
+                    return outcome.result()
+            self.count()
+        if self._threads == 0:
             raise JaxrareError("the time ran out, and the Dask scheduler has no workers")
         raise CancelledError
 
     def close(self) -> None:
         if self._client.status == "running":
-            with contextlib.suppress(OSError):
-                self._client.cancel([*self._pending, self._packed])
+            _begin(lambda: self._client.cancel([*self._pending, self._packed]), _BRIEFLY)
 
 
 @contextlib.contextmanager

@@ -31,16 +31,21 @@ def load_result(path: str | os.PathLike[str]) -> Result | Sweep:
         InvalidInputError: The file is not such a result.
         UnsupportedError: Its format is newer than this release.
     """
-    import pydantic
-
     name, text = file_name(path), read_text(path)
     try:
-        document = _with_nans(json.loads(text))
+        return from_document(json.loads(text), name)
     except json.JSONDecodeError as error:
         place = Place(name, error.lineno, error.colno, text.split("\n")[error.lineno - 1])
         raise InvalidInputError(f"this is not JSON: {error.msg}", place) from None
     except (RecursionError, ValueError):
         raise InvalidInputError("this is not a result of jaxrare's", Place(name)) from None
+
+
+def from_document(document: Any, name: str) -> Result | Sweep:
+    """The inverse of `to_dict`. Errors name the file `name`."""
+    import pydantic
+
+    document = _with_nans(document)
     version = document.get("format") if isinstance(document, dict) else None
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
         raise InvalidInputError("this is not a result: it has no format number", Place(name))

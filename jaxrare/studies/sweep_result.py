@@ -14,16 +14,13 @@ from typing import TYPE_CHECKING, Any
 from jaxrare.errors import InvalidInputError, Place
 from jaxrare.files import file_name, write_file, write_json
 from jaxrare.results import display
-from jaxrare.results.result import (
-    RESULT_FORMAT,
-    Result,
-    strict_json,
-)
+from jaxrare.results.result import RESULT_FORMAT, Result, strict_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PICTURES = (".png", ".svg", ".pdf")
+KINDS = {".json": "sweep", ".csv": "sweep's table"}
+KINDS |= dict.fromkeys([".png", ".svg", ".pdf"], "sweep's plot")
 _FIELDS = ("standard_error", "confidence", "status", "method", "paths", "seed", "advice")
 
 
@@ -134,11 +131,11 @@ class Sweep:
 
 
 def suffix_of(path: str | os.PathLike[str]) -> str:
-    if (suffix := Path(file_name(path)).suffix.lower()) not in (".json", ".csv", *PICTURES):
+    if (suffix := Path(file_name(path)).suffix.lower()) not in KINDS:
         raise InvalidInputError(
             "the kind of file cannot be told from its name",
             Place(os.fspath(path)),
-            f"End it with .json, .csv, {', '.join(PICTURES)}.",
+            f"End it with {', '.join(KINDS)}.",
         )
     return suffix
 

@@ -13,18 +13,19 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from jaxrare import api
+from jaxrare import api, files
 from jaxrare.errors import InvalidInputError, JaxrareError, TooLargeError, UnsupportedError
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
-from jaxrare.model.model import Model
+from jaxrare.model.model import Model, digest
 from jaxrare.results import display
 from jaxrare.results.result import Interrupted, Result, Status
 from jaxrare.run import answer, targets
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.stats import uncertain as statistics
 from jaxrare.structure import safety
+from jaxrare.studies.journal import Journal, key_of
 from jaxrare.studies.series import Series
 from jaxrare.studies.sweep_result import Distribution, Point, Statistic, Sweep
 
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
 
 Question: TypeAlias = Measure | Property
+_Task: TypeAlias = tuple[dict[str, Any], Job, targets.Target | None]
 
 MOST_POINTS = 100_000
 _LEVELS = (0.05, 0.5, 0.95)
@@ -92,6 +94,8 @@ def sweep(
     seed: int = 0,
     options: Mapping[str, Any] | None = None,
     progress: Callable[[Progress], None] | None = None,
+    checkpoint: files.FilePath | None = None,
+    spent: float = 0.0,
 ) -> Sweep:
     """Estimate at many parameter values, reusing the compiled program and the trained proposal.
 
@@ -108,6 +112,8 @@ def sweep(
             draws, and the sweep's `distribution` sums them up.
         draws: How many; 100 by default.
         target: Gives each point a verdict. No point stops early for it.
+        checkpoint: A file that keeps each finished point, and from which the sweep resumes.
+        spent: Seconds that have gone already, which count against the first point's limit.
 
     Raises:
         InvalidInputError: An argument is wrong, or the model is at some point.
@@ -135,7 +141,7 @@ def sweep(
     else:
         grid = drawn(uncertain, _DRAWS if draws is None else draws, seed)
 
-    tasks: list[tuple[dict[str, Any], Job, targets.Target | None]] = []
+    tasks: list[_Task] = []
     for values in grid:  # every fault that can be found quickly is found before any point is run
         with _at(values):
             own = _model_at(model, values)
@@ -148,7 +154,14 @@ def sweep(
     if len({goal and goal.at_most for _, _, goal in tasks}) > 1:
         raise InvalidInputError("one target cannot limit a mean time and a chance together")
     series = Series(method, options or {}, share_paths=len(questions) > 1)
-    points = _run(series, tasks, len(questions), progress)
+    with contextlib.nullcontext() if checkpoint is None else files.held(checkpoint):
+        journal = None
+        if checkpoint is not None:
+            files.require_replaceable(
+                checkpoint, None, {f for t in tasks for f in t[1].model.files}
+            )
+            journal = _journal(checkpoint, series, tasks)
+        points = _run(series, tasks, len(questions), progress, journal, spent)
     return Sweep(points, None if uncertain is None else _distribution(points, confidence))
 
 
@@ -228,11 +241,26 @@ def _at(values: Mapping[str, Any]) -> Iterator[None]:
         raise type(error)(cause, error.place, error.hint) from None
 
 
+def _journal(path: files.FilePath, series: Series, tasks: list[_Task]) -> Journal:
+    (_, job, target), method = tasks[0], series.method
+    if not isinstance(method, str):
+        import jax
+
+        leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]
+        method = f"{type(method).__name__} {digest([], leaves)}"
+    settings = {name: getattr(job, name) for name in ("rel_error", "confidence", "paths", "seed")}
+    settings |= {"method": method, "options": {k: str(v) for k, v in series.options.items()}}
+    settings["target"] = target and [target.limit, target.at_most]
+    return Journal(path, settings, {key_of(job.model, job.query) for _, job, _ in tasks})
+
+
 def _run(
     series: Series,
-    tasks: list[tuple[dict[str, Any], Job, targets.Target | None]],
+    tasks: list[_Task],
     questions: int,
     progress: Callable[[Progress], None] | None,
+    journal: Journal | None,
+    spent: float,
 ) -> tuple[Point, ...]:
     # Within one model the longest horizon goes first, since its paths serve the shorter ones.
     order = sorted(
@@ -246,20 +274,27 @@ def _run(
             phase = f"point {len(points) + 1} of {len(tasks)}, {now.phase}"
             progress(dataclasses.replace(now, phase=phase, done=len(points) / len(tasks)))
 
+    keys = [key_of(job.model, job.query) if journal else "" for _, job, _ in tasks]
+    for number, (values, job, _) in enumerate(tasks):
+        if journal and (kept := journal.find(keys[number], job.max_seconds)):
+            points[number] = Point(values, kept)
     try:
-        for number in order:
+        for number in (k for k in order if k not in points):
             values, job, target = tasks[number]
-            job = dataclasses.replace(job, progress=report, began=time.monotonic())
+            job = dataclasses.replace(job, progress=report, began=time.monotonic() - spent)
+            spent, covered = 0.0, True
             try:
                 with _at(values):
                     result = series.answer(job)
             except UnsupportedError as refusal:
                 refusals.append(refusal)
-                result = _refused(job, series.method, refusal)
+                result, covered = _refused(job, series.method, refusal), False
             except Interrupted as interruption:
                 points[number] = Point(values, interruption.result)
                 raise
-            points[number] = Point(values, targets.with_verdict(job, result, target))
+            points[number] = Point(values, result := targets.with_verdict(job, result, target))
+            if journal and covered:
+                journal.add(keys[number], job.max_seconds, result)
     except KeyboardInterrupt:
         raise SweepInterrupted(Sweep(tuple(points[k] for k in sorted(points)))) from None
     if len(refusals) == len(tasks):

@@ -1,8 +1,10 @@
 """Dask's workers give the result that this machine gives, and a lost cluster is an error."""
 
+import asyncio
 import os
 import signal
 import socket
+import threading
 import time
 
 import pytest
@@ -47,7 +49,7 @@ def test_two_workers(expected, client):
     assert [count > 1 for count in chunks_drawn(client).values()] == [True, True]
 
 
-def test_workers_drop_their_chunks_when_the_time_is_up(client):
+def endlessly(client, seconds):
     class Endless(Estimator):
         value = None
 
@@ -57,14 +59,34 @@ def test_workers_drop_their_chunks_when_the_time_is_up(client):
             raise CancelledError
 
     model = rare.load("two_state", constants={"lam": 1, "mu": 1})
+    job = new_job(model, rare.MTTF(), client=client, max_seconds=seconds)
+    return sampling.sample(job, Endless())
 
-    verdict, tally = sampling.sample(
-        new_job(model, rare.MTTF(), client=client, max_seconds=1), Endless()
-    )
+
+def test_workers_drop_their_chunks_when_the_time_is_up(client):
+    verdict, tally = endlessly(client, 1)
 
     assert (verdict.status, tally) == ("truncated", None)
     for worker in client.nthreads():  # each has one thread, which must be free again
         assert client.submit(abs, -1, workers=[worker], pure=False).result(timeout=60) == 1
+
+
+def test_a_scheduler_that_falls_silent_ends_the_run(client, monkeypatch):
+    woken = threading.Event()
+
+    async def silent(**_):
+        while not woken.is_set():
+            await asyncio.sleep(0.01)
+        return {}
+
+    monkeypatch.setitem(client.cluster.scheduler.handlers, "ncores", silent)
+    try:
+        assert endlessly(client, 0.3)[0].status == "truncated"
+        monkeypatch.setattr("jaxrare.run.cluster._SILENCE", 0.3)
+        with pytest.raises(rare.JaxrareError, match="has not answered"):
+            endlessly(client, 200)
+    finally:
+        woken.set()
 
 
 def test_a_worker_killed(expected, client):
@@ -87,6 +109,16 @@ def test_a_scheduler_that_is_not_there(monkeypatch):
     with socket.socket() as reserved:  # bound, so nothing else has the port, and not listening
         reserved.bind(("127.0.0.1", 0))
         outcome = jaxrare(LINE, "--scheduler", f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+    assert outcome.code == 2
+    assert "cannot reach" in outcome.err
+
+
+def test_a_scheduler_that_accepts_and_says_nothing(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("jaxrare.run.cluster._CONNECTING", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        outcome = jaxrare(LINE, "--scheduler", f"tcp://127.0.0.1:{mute.getsockname()[1]}")
 
     assert outcome.code == 2
     assert "cannot reach" in outcome.err
