@@ -134,7 +134,7 @@ def test_check_shows_what_was_understood(tmp_path):
 def test_check_reads_other_formats(name):
     found = jaxrare("check --json", EXAMPLES / name).json
 
-    assert len(found["events"]) == len(rare.load(name).events)
+    assert len(found["events"]) == len(rare.load(EXAMPLES / name).events)
     assert found["failure_modes"]
 
 
