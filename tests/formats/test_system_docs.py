@@ -5,7 +5,8 @@ import re
 from jaxrare.formats.system import read_csv, read_toml, schema
 from tests.support import EXAMPLES, ROOT
 
-SYSTEMS = (ROOT / "docs" / "systems.md").read_text(encoding="utf-8")
+PAGES = ("systems.md", "parts-lists.md", "networks.md")
+SYSTEMS = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in PAGES)
 
 
 def test_every_key_is_documented():
@@ -17,7 +18,7 @@ def test_every_key_is_documented():
 def test_the_files_on_the_page_are_read_whole():
     blocks = re.findall(r"(?s)```(toml|csv)\n(.*?)```", SYSTEMS)
     models = [(read_toml if kind == "toml" else read_csv)(text, "page") for kind, text in blocks]
-    assert [model.unused for model in models] == [(), (), ("column Notes",)]
+    assert [model.unused for model in models] == [(), (), ("column Notes",), ()]
 
 
 def test_the_worked_example_is_the_bundled_file():

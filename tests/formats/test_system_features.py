@@ -276,6 +276,7 @@ def test_repair_policies(policy, size, start_at, start_at_total, pauses):
             priority=RANK.index(name) + 1 if policy == "priority" else None,
             repair_depends_on="c" if pauses and name == "a" else None,
         )
+    system.label("third", "c")
     expected = crewed_by_hand(policy, size, start_at, start_at_total, pauses)
     assert answers(system.build(down="a or b")) == close(expected)
 
@@ -330,14 +331,14 @@ def random_system(seed, *, clocks):
         "b",
         count=2,
         needed=1,
-        affects=maybe([{"parts": "a", "mode": "slow", "probability": maybe(0.5)}]),
+        affects=maybe([{"parts": "a", "mode": "slow", "units": 1, "probability": maybe(0.5)}]),
         **maybe({"coverage": 0.7, "recovery_time": maybe(1)}) or {},
         **maybe({"depends_on": "a", "dormancy": maybe(0.2)}) or {},
         **timed("mttf", "life", 4),
         **timed("mttr", "repair", 1),
         **served | ({"priority": 1} if policy == "priority" else {}),
     )
-    system.cause("shock", rate=0.02, affects=[{"parts": "b"}])
+    system.cause("shock", rate=0.02, affects=[{"parts": "b", "units": 1}])
     return system.build()
 
 

@@ -94,12 +94,6 @@ def test_a_later_format_is_unsupported():
         read_toml("format = 2\nnovelty = 1", "plant.toml")
 
 
-def test_what_nothing_reads_is_listed():
-    extra = "[parts.b]\nfit = 1\n[crews.c]\npolicy = 'fcfs'\n[groups.g]\ndown = 'b'"
-    unused = read_toml("down = 'a'\n" + PART + extra, "plant.toml").unused
-    assert [entry.split(",")[0] for entry in unused] == ["crew c", "group g", "part b"]
-
-
 CLEAN = "part,count,needed,mttf,mttr\nLüfter 1,3,2,12500.5,0.5\npump,2,1,8760,24\n"
 
 
@@ -131,27 +125,6 @@ def test_a_parts_list_as_spreadsheets_save_it(data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("heading", "cell"),
-    [
-        ("AFR %", "1.752"),
-        ("AFR (%)", "1.752%"),
-        ("Failure rate (1/h)", "2e-6"),
-        ("Failure rate (d^-1)", "4.8e-5"),
-        ("Failure rate [per day]", "4.8E-5"),
-        ("failure_rate_per_year", "0.01752"),
-        ("failure rate/year", "0.01752"),
-        ("Failure rate (FIT)", "2e3"),
-        ("Failure rate (per 10^6 h)", "2"),
-        ("MTTF (years)", "5e5h"),
-        ("MTTF in days", "500000/24"),
-    ],
-)
-def test_a_heading_may_give_the_unit(heading, cell):
-    model = read_csv(f"part,{heading}\na,{cell}", "parts.csv")
-    assert model.parameters == {"a.failure_rate": close(2e-6)}
-
-
-@pytest.mark.parametrize(
     ("text", "line", "cause"),
     [
         ("a,b\n1,2", 0, "no header"),
@@ -164,10 +137,8 @@ def test_a_heading_may_give_the_unit(heading, cell):
         ("part,mttf\na,1,5", 2, "no heading"),
         ("part,mttf\na,1.2.3", 2, "not a number"),
         ("part,mttf\na,1\n\na,2", 4, "also listed on line 2"),
-        ("part,fit\na,1\nb,2\nTotal,3", 4, "total"),
         ("part,fit\n,1", 2, "no name"),
         ("part,afr\na,2", 2, "percentage"),
-        ("part,mttf (FIT)\na,2", 2, "expected a time"),
         ('part,fit,notes\na,1,"open\nb,2,\nc,3,', 2, "quotation mark"),
         ('part,fit,notes\na,1,"open\nb,2,\nc,3,5" fan\n', 2, "quotation mark"),
         ('part,fit,notes\na,1,"two\nlines"\nb,#REF!,', 4, "b.fit"),
@@ -203,7 +174,7 @@ TOO_LARGE = {
     "long sum": PART + "mttr = '" + "1+" * 5000 + "1'",
     "lists": PART + "x = " + "[" * 5000,
     "keys": PART + "x." * 5000 + "x = 1",
-    "brackets": "down = '" + "(" * 5000 + "'\n" + PART,
+    "brackets": "down = '" + "(a|" * 5000 + "a" + ")" * 5000 + "'\n" + PART,
     "long condition": "down = '" + "a|" * 100_000 + "a'\n" + PART,
     "signs": PART + "mttr = '" + "-" * 400 + "1'",
     "groups": PART + numbered("[groups.g{i}]\nwithin = 'g{next}'\n", 99) + "[groups.g99]",

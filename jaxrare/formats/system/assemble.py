@@ -7,12 +7,13 @@ from pathlib import PurePath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
-from jaxrare.formats.system import schema
+from jaxrare.formats.system import networks, schema
 from jaxrare.formats.system.document import MAX_PARTS, Document, Key, dotted
 from jaxrare.formats.system.failure import Failures
 from jaxrare.formats.system.layout import Layout
-from jaxrare.formats.system.plan import LIFE, REPAIR, SHOCK, Plan
+from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.repair import open_shops, repair_events
+from jaxrare.formats.system.schema import LIFE, REPAIR, SHOCK
 from jaxrare.formats.system.values import Values
 from jaxrare.model import expr
 from jaxrare.model.model import Event, Model
@@ -20,18 +21,19 @@ from jaxrare.model.model import Event, Model
 
 def assemble(document: Document, constants: Mapping[str, Any] | None) -> Model:
     """The document's model. The document is changed to hold the constants."""
-    if isinstance(parts := document.tables.get("parts"), dict) and len(parts) > MAX_PARTS:
-        hint = "Describe like parts once, within a group that has a count."
-        place = document.place(("parts", list(parts)[MAX_PARTS]))
-        raise TooLargeError(f"the system has more than {MAX_PARTS:,} types of part", place, hint)
-    table = schema.validate(document)
+    networks.name_links(document)
+    table = _validated(document)
+    if table.networks:
+        networks.declare_parts(document)
+        table = _validated(document)
     if constants:
         _override(document, table, constants)
         table = schema.validate(document)
+    sweeps = networks.complete(table, document)
     frozen: frozenset[str] = frozenset()
     while True:
         values = Values(document, table.parameters, table.time_unit, frozen)
-        layout = Layout(Plan(table, document, values))
+        layout = Layout(Plan(table, document, values, sweeps))
         labels = _labels(layout)
         shops = open_shops(layout)
         events = (*Failures(layout, shops).events(), *repair_events(layout, shops))
@@ -57,8 +59,16 @@ def assemble(document: Document, constants: Mapping[str, Any] | None) -> Model:
         labels=labels,
         formulas=formulas,
         assumptions=(*document.assumptions, *assumed),
-        unused=(*document.unused, *_unused(layout, read)),
+        unused=(*document.unused, *layout.wiring.check()),
     )
+
+
+def _validated(document: Document) -> schema.SystemTable:
+    if isinstance(parts := document.tables.get("parts"), dict) and len(parts) > MAX_PARTS:
+        hint = "Describe like parts once, within a group that has a count."
+        place = document.place(("parts", list(parts)[MAX_PARTS]))
+        raise TooLargeError(f"the system has more than {MAX_PARTS:,} types of part", place, hint)
+    return schema.validate(document)
 
 
 def _rates(events: tuple[Event, ...]) -> Iterator[expr.Expr]:
@@ -74,31 +84,13 @@ def _labels(layout: Layout) -> dict[str, expr.Expr]:
     labels = {"down": layout.scope_down(table.down, (), ("down",))}
     for name, text in table.labels.items():
         labels[name] = layout.condition(text, (), ("labels", name))
-    mentioned = set(layout.mentioned)
     for group in layout.plan.groups.values():  # a fault is one even in a group that nothing reads
-        if group.name not in mentioned:
-            layout.down(group, tuple((name, 1) for name in group.scope))
-    layout.mentioned = mentioned
+        layout.down(group, tuple((name, 1) for name in group.scope))
     return labels
 
 
 def _listed(names: list[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")
-
-
-def _unused(layout: Layout, read: frozenset[str]) -> Iterator[str]:
-    plan, values = layout.plan, layout.plan.values
-    for name in {**values.named, **values.parameters}:
-        if name not in read and name not in values.mentioned:
-            yield f"parameter {name}"
-    crews = {mode.crew for part in plan.parts.values() for mode in part.modes.values()}
-    yield from (f"crew {name}" for name, crew in plan.crews.items() if crew not in crews)
-    for name, group in plan.groups.items():
-        if name not in layout.mentioned:
-            yield f"group {name}, which no condition reads ({group.needed} needed)"
-    for name, part in plan.parts.items():
-        if name not in layout.mentioned and not any(m.affects for m in part.modes.values()):
-            yield f"part {name}, which no condition reads"
 
 
 def _settable(row: schema.Table, key: Key) -> Iterator[Key]:
@@ -108,7 +100,7 @@ def _settable(row: schema.Table, key: Key) -> Iterator[Key]:
             yield (*key, field)
         elif isinstance(value, schema.Table):
             yield from _settable(value, (*key, field))
-        elif isinstance(value, dict | list) and field != "labels":
+        elif isinstance(value, dict | list) and field not in ("labels", "links"):
             for step, entry in value.items() if isinstance(value, dict) else enumerate(value):
                 if isinstance(entry, schema.Table):
                     yield from _settable(entry, (*key, field, step))
@@ -140,4 +132,5 @@ def _override(document: Document, table: schema.SystemTable, constants: Mapping[
                     if dotted((*key[:-1], rival)) not in constants:
                         row.pop(rival, None)
         row[key[-1]] = value
+        document.overridden.add(key)
         document.places[key] = Place(f"the constant {name}")

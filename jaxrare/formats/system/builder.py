@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import linecache
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError
+from jaxrare.formats.system import graphs
 from jaxrare.formats.system.document import MAX_NESTING, Document, Key
+from jaxrare.formats.text import Files
 from jaxrare.model.laws import Law
 from jaxrare.model.model import Model
 
@@ -25,7 +29,7 @@ def caller(depth: int) -> Place:
 
 
 class System:
-    """Collects parts, groups, crews and common causes into a model.
+    """Collects parts, groups, crews, networks and common causes into a model.
 
     Each method takes the keys of the TOML table of its name, with the same meaning. A life or a
     repair time that is not exponential is a law, such as `life=Weibull(shape=2, mean="5 years")`.
@@ -42,6 +46,8 @@ class System:
     def __init__(self, name: str = "system", *, time_unit: str = "hours") -> None:
         self._tables: dict[str, Any] = {"format": 1, "name": name, "time_unit": time_unit}
         self._places: dict[Key, Place] = dict.fromkeys([("name",), ("time_unit",)], caller(1))
+        self._graphs: dict[str, Document] = {}
+        self._files = Files()
 
     def parameter(self, name: str, value: float | str) -> None:
         """Name a number, which quantities can use as in `count="2*n"`."""
@@ -62,6 +68,27 @@ class System:
     def cause(self, name: str, /, **keys: Any) -> None:
         """Add a common cause: a shock that fails several units at once."""
         self._add("causes", name, keys)
+
+    def network(self, name: str, /, links: Any = None, **keys: Any) -> None:
+        """Add a network, which conditions read as `connected(name, ...)`.
+
+        Args:
+            links: A networkx graph; a list of `(from, to)` or `(from, to, keys)`; or tables by
+                name. Or give the path of a CSV table, list of pairs or GraphML as `links_file`.
+        """
+        listed, path = None, keys.get("links_file")
+        if hasattr(links, "is_directed"):
+            listed, links = graphs.from_graph(links, caller(1)), None
+        if isinstance(path, str | os.PathLike):
+            if listed:
+                raise InvalidInputError("give links or links_file, not both", caller(1))
+            keys["links_file"] = os.fspath(path)
+            listed = graphs.parse(self._files.read(path), os.fspath(path))
+        if isinstance(links, Iterable) and not isinstance(links, Mapping | str):
+            links = list(links)
+        self._add("networks", name, {**keys, "links": links})
+        if listed:
+            self._graphs[name] = listed
 
     def label(self, name: str, condition: str) -> None:
         """Name a condition, for measures and properties."""
@@ -84,7 +111,11 @@ class System:
         place = caller(1)
         tables = _as_tables({**self._tables, "down": down}, place)
         document = Document(place.source, tables, {**self._places, ("down",): place})
-        return assemble(document, constants)
+        for name, listed in self._graphs.items():
+            copy = dataclasses.replace(listed, tables=_as_tables(listed.tables, place))
+            document.merge_links(name, copy)
+        document.assumptions += self._files.assumptions
+        return dataclasses.replace(assemble(document, constants), files=tuple(self._files.paths))
 
     def _add(self, section: str, name: str, value: Any) -> None:
         place, entries = caller(2), self._tables.setdefault(section, {})

@@ -93,7 +93,8 @@ class Failures:
                 name = f"{self.layout.names(cause, at)[0]} strikes"
                 yield self._event(name, guard, cause.rate, outcome, place)
 
-    def _of_bank(self, bank: Bank) -> Iterator[Event]:
+    def _wear(self, bank: Bank) -> tuple[Expr, Expr, Expr]:
+        """Where units can fail at all, and the speeds at which serving and spare ones wear."""
         part, layout = bank.part, self.layout
         dormant = layout.cut_off(bank)
         if part.dormant_when is not None:
@@ -102,6 +103,11 @@ class Failures:
         dormant = expr.FALSE if part.dormancy is expr.ZERO else dormant
         serving = expr.where(dormant, part.dormancy, 1)
         idle = expr.where(dormant, expr.apply("min", part.standby, part.dormancy), part.standby)
+        return awake, serving, idle
+
+    def _of_bank(self, bank: Bank) -> Iterator[Event]:
+        part, layout = bank.part, self.layout
+        awake, serving, idle = self._wear(bank)
         lives: dict[Delay, list[Mode]] = collections.defaultdict(list)
         for mode in part.modes.values():
             assert mode.life is not None
@@ -121,15 +127,25 @@ class Failures:
                     for outcome in self._outcomes(slot, fails=True):
                         name, rate = f"{slot.title} fails", load * life.rate
                         yield self._event(name, working & awake, rate, outcome, bank.place)
-        for mode in part.modes.values():
-            if mode.beta is not None and mode.life:
-                start = Outcome(mode.share * mode.beta, [mode.name] if mode.name else [])
-                self._strike(start, bank, mode, None, expr.TRUE)
-                start.pass_on(bank, mode, expr.TRUE, frozenset())
-                name = f"all units of {bank.title} fail"
-                guard, rate = (bank.failed < part.units) & awake, serving * mode.life.rate
-                for outcome in self._spread([start], bank.place):
-                    yield self._event(name, guard, rate, outcome, bank.place)
+        for mode in part.modes.values() if bank is bank.family[0] else ():
+            if mode.beta is not None:
+                yield from self._common_cause(bank.family, mode, mode.beta)
+
+    def _common_cause(self, banks: Sequence[Bank], mode: Mode, beta: Expr) -> Iterator[Event]:
+        """It keeps pace with the copy that wears fastest, and spares any that cannot fail."""
+        assert mode.life is not None
+        start, first = Outcome(mode.share * beta, [mode.name] if mode.name else []), banks[0]
+        exposed, speeds = [], []
+        for bank in banks:
+            awake, serving, _ = self._wear(bank)
+            exposed.append((bank.failed < bank.part.units) & awake)
+            speeds.append(serving)
+            self._strike(start, bank, mode, None, awake if banks[1:] else expr.TRUE)
+            start.pass_on(bank, mode, exposed[-1] if banks[1:] else expr.TRUE, frozenset())
+        name = f"all units of {first.part.name if banks[1:] else first.title} fail"
+        rate = expr.apply("max", *speeds) * mode.life.rate
+        for outcome in self._spread([start], first.place):
+            yield self._event(name, expr.any_of(exposed), rate, outcome, first.place)
 
     def _load(self, bank: Bank, number: int, serving: Expr, idle: Expr) -> Expr:
         """How many units' worth of wear a cell takes, where it has a working unit."""
@@ -190,7 +206,10 @@ class Failures:
         if bank.part.recovery:
             missed.updates[bank.uncovered.value] = expr.ONE
         else:
-            self._strike(missed, bank, mode, None, expr.TRUE)
+            for other in bank.family:
+                struck = self._strike(missed, other, mode, None, expr.TRUE)
+                if other is not bank:
+                    missed.pass_on(other, mode, struck, frozenset())
         return self._spread([start.branch(mode.coverage), missed], bank.place)
 
     def _spread(self, outcomes: list[Outcome], place: Place) -> list[Outcome]:

@@ -7,8 +7,8 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError
-from jaxrare.formats.system import parts_list, toml_file
-from jaxrare.formats.system.document import Document
+from jaxrare.formats.system import graphs, parts_list, toml_file
+from jaxrare.formats.system.document import Document, Key
 from jaxrare.formats.text import Files
 from jaxrare.model.model import Model
 
@@ -20,12 +20,16 @@ def read_toml(
     constants: Mapping[str, Any] | None = None,
     files: Files | None = None,
 ) -> Model:
-    """The system that a TOML file describes. `source` is its path, for `parts_file` and errors."""
+    """The system that a TOML file describes. `source` is its path, for the files that it names."""
     from jaxrare.formats.system.assemble import assemble
 
-    document = toml_file.parse(text, source)
+    document, files = toml_file.parse(text, source), files or Files()
     if isinstance(name := document.tables.get("parts_file"), str):
-        _add_parts(document, name, files or Files())
+        document.merge(parts_list.parse(*_beside(document, ("parts_file",), name, files)))
+    for network, row in document.networks():
+        if isinstance(name := row.get("links_file"), str):
+            key = ("networks", network, "links_file")
+            document.merge_links(network, graphs.parse(*_beside(document, key, name, files)))
     return assemble(document, constants)
 
 
@@ -36,28 +40,13 @@ def read_csv(text: str, source: str, *, constants: Mapping[str, Any] | None = No
     return assemble(parts_list.parse(text, source), constants)
 
 
-def _add_parts(document: Document, name: str, files: Files) -> None:
+def _beside(document: Document, key: Key, name: str, files: Files) -> tuple[str, str]:
+    """The text and path of a file that a key names."""
     relative = PureWindowsPath(name)  # which takes either kind of slash
     if relative.anchor or ".." in relative.parts:
-        raise document.error(("parts_file",), "the file must be in this file's folder, or below it")
+        raise document.error(key, "the file must be in this file's folder, or below it")
     path = Path(document.source).parent.joinpath(*relative.parts)
     try:
-        text = files.read(path)
+        return files.read(path), str(path)
     except InvalidInputError as error:
-        raise document.error(("parts_file",), f"{path}: {error.cause}", error.hint) from None
-    listed = parts_list.parse(text, str(path))
-    parts = document.tables.setdefault("parts", {})
-    if not isinstance(parts, dict):
-        raise document.error(("parts",), "expected a table")
-    for part, row in listed.tables["parts"].items():
-        own = parts.setdefault(part, {})
-        if not isinstance(own, dict):
-            raise document.error(("parts", part), "expected a table")
-        for key in row:
-            if key in own:
-                there = listed.place(("parts", part, key))
-                raise document.error(("parts", part, key), f"this is also given in {there}")
-        own.update(row)
-    document.places = listed.places | document.places
-    document.assumptions += listed.assumptions
-    document.unused += listed.unused
+        raise document.error(key, f"{path}: {error.cause}", error.hint) from None

@@ -2,62 +2,110 @@
 
 from __future__ import annotations
 
+import functools
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrare.errors import InvalidInputError, TooLargeError
-from jaxrare.formats.system.document import MAX_NESTING
 
-_HOURS = {
-    ("s", "sec", "second", "seconds"): 1 / 3600,
-    ("min", "minute", "minutes"): 1 / 60,
-    ("h", "hr", "hrs", "hour", "hours"): 1.0,
-    ("d", "day", "days"): 24.0,
-    ("week", "weeks"): 168.0,
-    ("month", "months"): 730.0,
-    ("y", "yr", "yrs", "year", "years"): 8760.0,
+if TYPE_CHECKING:
+    import lark
+
+
+def _times(hours: dict[str, float]) -> dict[str, tuple[float, int | None]]:
+    return {name: (size, 1) for names, size in hours.items() for name in names.split()}
+
+
+# Each unit's size in hours to a power, and that power. No parameter may take one of these names.
+RESERVED = {
+    **_times({"s sec second seconds": 1 / 3600, "min minute minutes": 1 / 60}),
+    **_times({"h hr hrs hour hours": 1.0, "d day days": 24.0, "week weeks": 168.0}),
+    **_times({"month months": 730.0, "y yr yrs year years": 8760.0}),
+    **{"fit": (1e-9, -1), "fpmh": (1e-6, -1), "percent": (0.01, 0)},
 }
-# Each unit's size in hours to a power, and that power.
-UNITS: dict[str, tuple[float, int]] = {
-    **{name: (hours, 1) for names, hours in _HOURS.items() for name in names},
-    "fit": (1e-9, -1),
-    "fpmh": (1e-6, -1),
-    "percent": (0.01, 0),
+UNITS = {
+    **RESERVED,
+    **_times({"ms": 1 / 3.6e6, "secs": 1 / 3600, "mins": 1 / 60, "wk wks": 168.0}),
+    **_times({"mo mos": 730.0, "annum": 8760.0, "kh khr khrs khours": 1e3}),
+    **{"fits": (1e-9, -1), "thousand": (1e3, None), "million": (1e6, None), "billion": (1e9, None)},
+    **dict.fromkeys(("failure", "failures", "repair", "repairs"), (1.0, None)),
 }
-KEYWORDS = {"and": "&", "or": "|", "not": "!", "per": "per"}
-COMPARISONS = {"<": "lt", "<=": "le", "=": "eq", "!=": "ne", ">=": "ge", ">": "gt"}
-_SYNONYMS = {"&&": "&", "||": "|", "==": "=", "**": "^", "≥": ">=", "≤": "<=", "−": "-"}
+KEYWORDS = ("and", "or", "not", "per")
+_COMPARISONS = {"<": "lt", "<=": "le", "≤": "le", "=": "eq", "==": "eq", "!=": "ne"}
+_COMPARISONS |= {">=": "ge", "≥": "ge", ">": "gt"}
 _LONGEST_TEXT = 200_000
 _LONGEST_PRODUCT = 100
-
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"""|(?P<quoted>'[^']*'|"[^"]*")|(?P<sign>[<>=!]=|&&|\|\||\*\*|\S)"""
+_TALLEST = 120
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+_NAME_HINT = (
+    "The units are seconds, minutes, hours, days, weeks, months, years, FIT, FPMH and %. "
+    "A name with spaces goes in 'single quotes'."
 )
+_NUMBER_HINT = "Write numbers with a decimal point, and without separators."
+
+_GRAMMAR = r"""
+?either: both (_OR both)*
+?both: negation (_AND negation)*
+?negation: _NOT negation -> negated | sum COMPARISON sum -> compared | sum
+?sum: product (SIGN product)*
+?product: factor ((OPERATOR | PER) factor | unit | NUMBER)*
+unit: (NAME | PERCENT) (_POWER factor)?
+?factor: SIGN factor -> signed | atom _POWER factor -> power | atom
+?atom: NUMBER -> number | (NAME | QUOTED | PERCENT) -> name | "(" either ")"
+    | NAME "(" either ("," either)* ")" -> call
+
+_OR.2: /(?i:or)\b|\|\|?/
+_AND.2: /(?i:and)\b|&&?/
+_NOT.2: /(?i:not)\b|!(?!=)/
+PER.2: /(?i:per)\b/
+_POWER.2: /\^|\*\*/
+COMPARISON: /[<>=!]=|[<>=≤≥]/
+SIGN: /[-+−]/
+OPERATOR: /[*\/×·⋅]/
+PERCENT: "%"
+NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+−]?[0-9]+)?/
+NAME: /[^\W\d]\w*/
+QUOTED: /'[^']*'|"[^"]*"/
+%ignore /\s+/
+"""
 
 
 class Node(NamedTuple):
     """A piece of parsed text.
 
     Attributes:
-        op: "number", "name", "call", "or", "and", "not", "compare", "sum", "product" or "power".
+        op: "number", "name", "unit", "call", "or", "and", "not", "compare", "sum", "product" or
+            "power".
         value: The number or name; the comparison; or the sign before each term or factor.
     """
 
     op: str
     value: Any = None
     args: tuple[Node, ...] = ()
+    height: int = 0
 
 
 def parse(text: str) -> Node:
     """The tree of a quantity or condition. The caller adds the place to any error."""
     if len(text) > _LONGEST_TEXT:
         raise TooLargeError(f"the text has more than {_LONGEST_TEXT:,} characters")
-    parser = _Parser(text)
-    node = parser.either()
-    parser.expect("end")
+    import lark
+
+    try:
+        node: Any = _parser().parse(text)
+    except lark.UnexpectedCharacters as error:
+        raise _surprise(error.char, "") from None
+    except lark.UnexpectedToken as error:
+        if error.token.type == "$END":
+            raise InvalidInputError("the text ends too soon") from None
+        raise _surprise(error.token, _NUMBER_HINT if error.token == "," else "") from None
     return node
+
+
+def with_carets(text: str) -> str:
+    """The text with 10⁻⁶ written as 10^-6."""
+    return re.sub("[⁻⁺]?[⁰¹²³⁴-⁹]+", lambda found: "^" + found[0].translate(_SUPERSCRIPTS), text)
 
 
 def names_in(node: Node) -> list[str]:
@@ -66,103 +114,114 @@ def names_in(node: Node) -> list[str]:
     return own + [name for arg in node.args for name in names_in(arg)]
 
 
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self.tokens: list[tuple[str, str]] = []
-        for match in _TOKEN.finditer(text):
-            kind, word = str(match.lastgroup), match[0]
-            if kind == "quoted":
-                kind, word = "name", word[1:-1]
-            elif word == "%":
-                kind, word = "name", "percent"
-            elif kind == "sign" or word.lower() in KEYWORDS:
-                kind = KEYWORDS.get(word.lower()) or _SYNONYMS.get(word, word)
-            self.tokens.append((kind, word))
-        self.tokens.append(("end", ""))
-        self.tokens.reverse()
-        self.depth = 0
+def _surprise(word: str, hint: str) -> InvalidInputError:
+    return InvalidInputError(f"unexpected '{word[:40]}'", hint=hint)
 
-    def take(self, *kinds: str) -> str | None:
-        return self.tokens.pop()[0] if self.tokens[-1][0] in kinds else None
 
-    def expect(self, kind: str) -> None:
-        if not self.take(kind):
-            raise self.surprise()
+@functools.cache
+def _parser() -> lark.Lark:
+    import lark
 
-    def surprise(self) -> InvalidInputError:
-        kind, word = self.tokens[-1]
-        hints = {
-            "name": "The units are seconds, minutes, hours, days, weeks, months, years, FIT, FPMH "
-            "and %. A name with spaces goes in 'single quotes'.",
-            ",": "Write numbers with a decimal point, and without separators.",
-        }
-        cause = "the text ends too soon" if kind == "end" else f"unexpected '{word[:40]}'"
-        return InvalidInputError(cause, hint=hints.get(kind, ""))
+    return lark.Lark(
+        _GRAMMAR,
+        start="either",
+        parser="lalr",
+        lexer="basic",
+        maybe_placeholders=False,
+        transformer=_Builder(),
+    )
 
-    def nested(self, rule: Callable[[], Node]) -> Node:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise TooLargeError(f"the text nests more than {MAX_NESTING} deep")
-        node = rule()
-        self.depth -= 1
-        return node
 
-    def chain(self, op: str, rule: Callable[[], Node], *signs: str) -> Node:
-        args, between = [rule()], [signs[0]]
-        while sign := self.take(*signs):
-            between.append(sign)
-            args.append(rule())
-        if op == "product" and len(args) > _LONGEST_PRODUCT:
+def _node(op: str, value: Any, args: Sequence[Node]) -> Node:
+    height = 1 + max(arg.height for arg in args)
+    if height > _TALLEST:
+        raise TooLargeError(f"the text nests more than {_TALLEST} operations deep")
+    return Node(op, value, tuple(args), height)
+
+
+class _Builder:
+    """Makes the node of each rule of the grammar."""
+
+    def either(self, parts: list[Any]) -> Node:
+        return _node("or", None, parts)
+
+    def both(self, parts: list[Any]) -> Node:
+        return _node("and", None, parts)
+
+    def negated(self, parts: list[Any]) -> Node:
+        return _node("not", None, parts)
+
+    def compared(self, parts: list[Any]) -> Node:
+        return _node("compare", _COMPARISONS[parts[1]], parts[::2])
+
+    def sum(self, parts: list[Any]) -> Node:
+        return _node("sum", ("+", *("+" if s == "+" else "-" for s in parts[1::2])), parts[::2])
+
+    def signed(self, parts: list[Any]) -> Node:
+        return _node("sum", ("+" if parts[0] == "+" else "-",), parts[1:])
+
+    def power(self, parts: list[Any]) -> Node:
+        return _node("power", None, parts)
+
+    def number(self, parts: list[Any]) -> Node:
+        return Node("number", float(parts[0].replace("−", "-")))
+
+    def name(self, parts: list[Any]) -> Node:
+        word = parts[0]
+        return Node("name", {"QUOTED": word[1:-1], "PERCENT": "percent"}.get(word.type, str(word)))
+
+    def call(self, parts: list[Any]) -> Node:
+        return _node("call", str(parts[0]), parts[1:])
+
+    def unit(self, parts: list[Any]) -> Node:
+        if (word := self.name(parts).value.lower()) not in UNITS:
+            raise _surprise(parts[0], _NAME_HINT)
+        unit = Node("unit", word)
+        return self.power([unit, parts[1]]) if parts[1:] else unit
+
+    def product(self, parts: list[Any]) -> Node:
+        if len(parts) > 2 * _LONGEST_PRODUCT:
             raise TooLargeError(f"a product has more than {_LONGEST_PRODUCT} factors")
-        return args[0] if len(args) == 1 else Node(op, tuple(between), tuple(args))
+        terms: list[list[tuple[str, Node]]] = [[("*", parts[0])]]
+        rest = iter(parts[1:])
+        for part in rest:
+            if isinstance(part, Node):
+                terms[-1].append((" ", part))
+            elif part.type != "NUMBER":
+                sign = "per" if part.type == "PER" else "/" if part == "/" else "*"
+                terms[-1].append((sign, next(rest)))
+            elif _power(terms[-1][-1][1]) == 1:  # "1 h 30 min"
+                terms.append([("*", self.number([part]))])
+            else:
+                raise _surprise(part, _NUMBER_HINT)
+        if len(terms) == 1:
+            return _measured(terms[0])
+        if any(_power(term[-1][1]) != 1 for term in terms):
+            raise InvalidInputError("each part of a time needs its unit, as in 1 h 30 min")
+        return _node("sum", ("+",) * len(terms), [_measured(term) for term in terms])
 
-    def either(self) -> Node:
-        return self.chain("or", self.both, "|")
 
-    def both(self) -> Node:
-        return self.chain("and", self.comparison, "&")
+def _power(node: Node) -> int | None:
+    """The power of time, if the node is a unit."""
+    if node.op == "unit" or (node.op == "name" and node.value.lower() in RESERVED):
+        return UNITS[node.value.lower()][1]
+    return None
 
-    def comparison(self) -> Node:
-        if self.take("!"):
-            return Node("not", None, (self.nested(self.comparison),))
-        left = self.measured()
-        if self.take("per"):
-            left = Node("product", ("*", "/"), (left, self.measured()))
-        if sign := self.take(*COMPARISONS):
-            return Node("compare", COMPARISONS[sign], (left, self.measured()))
-        return left
 
-    def measured(self) -> Node:
-        """A sum and its unit, so that "1/2 day" is twelve hours and "2%/year" is a rate."""
-        node = self.chain("sum", self.product, "+", "-")
-        kind, word = self.tokens[-1]
-        if kind == "name" and word.lower() in UNITS:
-            return Node("product", ("*", "*"), (node, self.product()))
-        return node
+def _measured(factors: Sequence[tuple[str, Node]]) -> Node:
+    """A product, in which "1/2 day" is a time, and "2 per 3 days" and "2%/3 days" are rates.
 
-    def product(self) -> Node:
-        return self.chain("product", self.factor, "*", "/")
-
-    def factor(self) -> Node:
-        if sign := self.take("-", "+"):
-            return Node("sum", (sign,), (self.nested(self.factor),))
-        base = self.atom()
-        return Node("power", None, (base, self.nested(self.factor))) if self.take("^") else base
-
-    def atom(self) -> Node:
-        word = self.tokens[-1][1]
-        if self.take("number"):
-            return Node("number", float(word))
-        if self.take("("):
-            node = self.nested(self.either)
-        elif not self.take("name"):
-            raise self.surprise()
-        elif self.take("("):
-            args = [self.nested(self.either)]
-            while self.take(","):
-                args.append(self.nested(self.either))
-            node = Node("call", word, tuple(args))
+    A divisor after `per` runs to its unit, so "2 per year * 3" is six a year.
+    """
+    signs: list[str] = []
+    dividing = measured = False
+    for number, (sign, factor) in enumerate(factors):
+        if sign == "per" or (sign == "/" and measured and not dividing):
+            following = factors[number + 1 : number + 2]
+            dividing = sign == "per" or any(after == " " for after, _ in following)
+            signs.append("/")
         else:
-            return Node("name", word)
-        self.expect(")")
-        return node
+            signs.append("/" if (sign == "/") != dividing else "*")
+        measured |= sign == " " or _power(factor) is not None
+        dividing &= not _power(factor)
+    return _node("product", tuple(signs), [factor for _, factor in factors])

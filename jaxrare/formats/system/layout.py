@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import functools
 import itertools
@@ -12,10 +11,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias, TypeVar
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
-from jaxrare.formats.system import language
+from jaxrare.formats.system import connectivity
 from jaxrare.formats.system.document import MAX_VARIABLES, Budget, Key
 from jaxrare.formats.system.language import Node
-from jaxrare.formats.system.plan import Group, Item, Mode, Part, Plan
+from jaxrare.formats.system.plan import Group, Item, Mode, Network, Part, Plan
+from jaxrare.formats.system.wiring import Member, Wiring
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Variable
@@ -45,6 +45,7 @@ class Bank:
     Attributes:
         cells: Its slots by mode: in one cell where units are alike, else in a cell for each unit.
         uncovered: 1 while it recovers from an uncovered failure.
+        family: The copies that share its common causes and uncovered failures, itself included.
     """
 
     part: Part
@@ -54,6 +55,7 @@ class Bank:
     place: Place
     cells: list[dict[str, Slot]] = dataclasses.field(default_factory=list)
     uncovered: Expr = expr.ZERO
+    family: list[Bank] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
     def slots(self) -> list[Slot]:
@@ -83,16 +85,12 @@ class Layout:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.document, self.budget = plan, plan.document, Budget()
         self.variables: list[Variable] = []
-        self.mentioned: set[str] = set()
+        self.wiring = Wiring(plan)
         self._taken = set(plan.table.parameters)
-        self._members: dict[tuple[str, ...], list[Part | Group]] = collections.defaultdict(list)
+        self._families: dict[tuple[str, At], list[Bank]] = {}
         self._known: dict[tuple[str, At], Expr] = {}
         self._open: list[str] = []
         self._depth = 0
-        self._parse = functools.cache(language.parse)
-        self._items: dict[str, Part | Group] = {**plan.parts, **plan.groups}
-        for item in self._items.values():
-            self._members[item.scope].append(item)
         apart = self._told_apart()
         needed = 0
         for part in plan.parts.values():
@@ -133,8 +131,12 @@ class Layout:
                 failed = self.declare(name, size, bank.place)
                 cell[mode.name] = Slot(bank, mode, failed, size, title)
             bank.cells.append(cell)
-        if part.recovery:
+        bank.family = self._families.setdefault((part.name, at[: len(part.common)]), [])
+        if bank.family:
+            bank.uncovered = bank.family[0].uncovered
+        elif part.recovery:
             bank.uncovered = self.declare(f"{bank.stem}_uncovered", 1, bank.place)
+        bank.family.append(bank)
         return bank
 
     def _check_variables(self, count: int, place: Place) -> None:
@@ -190,15 +192,40 @@ class Layout:
             if done > 1:  # the first also pays for what they all share
                 self.budget.foresee((self.budget.spent - before) * (len(copies) - done), place)
 
-    def down(self, item: Part | Group, at: At) -> Expr:
-        """When one copy of a part, or a group with all of its copies, is down."""
-        self.mentioned.add(item.name)
+    def down(self, item: Member, at: At) -> Expr:
+        """When one copy of a part or network, or a group with all of its copies, is down."""
+        if isinstance(item, Network):
+            return self._once(item, at, item.key, lambda: self._cut(item, [], at))
         if isinstance(item, Group):
             copies = self._copies_down(item, at)
             return at_least(item.count - item.needed + 1, copies)
         bank = self.banks[item.name, at]
         short = bank.failed >= item.units - item.needed + 1
+        if not (item.recovery or item.depends_on):
+            return short
         return expr.any_of([short, bank.uncovered >= 1, self.cut_off(bank)])
+
+    def _cut(self, network: Network, terminals: list[str], at: At) -> Expr:
+        """When the first terminal cannot reach another; without terminals, any node any other."""
+        place = self.document.place(network.key)
+        self.budget.spend(4 * len(network.links), place)
+        links = [
+            (link, expr.any_of(self._name(name, at) for name in (link.name, *link.ducts)))
+            for link in network.links
+        ]
+        failing = set(network.elements)
+        nodes = {n: self._name(n, at) if n in failing else expr.FALSE for n in network.nodes}
+        ways = [links]
+        if not terminals and any(link.directed for link in network.links):
+            ways.append([(k._replace(tail=k.head, head=k.tail), down) for k, down in links])
+        spend, wanted = functools.partial(self.budget.spend, place=place), terminals or list(nodes)
+        tree = expr.any_of(connectivity.cut(way, nodes, wanted, spend) for way in ways)
+        if tree is expr.TRUE:
+            raise InvalidInputError(
+                f"'{network.name}' is not connected even with every link up",
+                hint="Check the spelling of the nodes, and the direction of the links.",
+            )
+        return tree
 
     def cut_off(self, bank: Bank) -> Expr:
         """When something that the part needs in order to operate is down."""
@@ -216,7 +243,7 @@ class Layout:
         """When one copy of a group, or the system, is down: `text`, or else any member."""
         if text is not None:
             return self.condition(text, at, key)
-        members = self._members[tuple(name for name, _ in at)]
+        members = self.wiring.members(tuple(name for name, _ in at))
         if not members:
             raise self.document.error(key[:-1], "no part is within this group, and it has no down")
         return self._sized(expr.any_of(self.down(member, at) for member in members), key)
@@ -224,7 +251,7 @@ class Layout:
     def condition(self, text: str, at: At, key: Key) -> Expr:
         self.budget.spend(len(text) // 2, self.document.place(key))
         with self.plan.values.at(key):
-            return self._sized(self._test(self._parse(text), at), key)
+            return self._sized(self._test(self.wiring.parse(text), at), key)
 
     def _sized(self, tree: Expr, key: Key) -> Expr:
         self.budget.spend(1 + len(tree.args) // 4, self.document.place(key))
@@ -260,12 +287,11 @@ class Layout:
         self._depth -= steps
         return tree
 
-    def _item(self, name: str) -> Part | Group:
-        if name not in self._items:
-            hint = suggest(name, [*self._items, *self.plan.values.named])
+    def _item(self, name: str) -> Member:
+        if name not in self.wiring.items:
+            hint = suggest(name, [*self.wiring.items, *self.plan.values.named])
             raise InvalidInputError(f"there is no part or group named '{name}'", hint=hint)
-        self.mentioned.add(name)
-        return self._items[name]
+        return self.wiring.items[name]
 
     def _name(self, name: str, at: At) -> Expr:
         item = self._item(name)
@@ -293,6 +319,8 @@ class Layout:
             return expr.const(int(number) if number.is_integer() else number)
         if op == "name":
             return self._name(node.value, at)
+        if op == "unit":
+            raise InvalidInputError(f"a condition has no units, but '{node.value}' is one")
         if op == "call":
             return self._call(node.value, node.args, at)
         if op in ("and", "or", "not"):
@@ -320,12 +348,16 @@ class Layout:
                     hint="To count units or copies, write failed(name) >= k.",
                 )
             return at_least(count.value, [self._test(arg, at) for arg in args[1:]])
+        if function == "connected":
+            return self._connected(args, at)
         if function not in ("failed", "working", "uncovered"):
-            hint = "The functions are at_least, failed, working and uncovered."
+            hint = "The functions are at_least, connected, failed, working and uncovered."
             raise InvalidInputError(f"unknown function '{function}'", hint=hint)
         if len(args) != 1 or args[0].op != "name":
             raise InvalidInputError(f"{function}() takes the name of one part or group")
         item = self._item(args[0].value)
+        if isinstance(item, Network):
+            raise InvalidInputError(f"a network has no count; write connected({item.name})")
         found = self.find(item, at)
         if function == "uncovered":
             if not (isinstance(item, Part) and item.recovery):
@@ -334,7 +366,29 @@ class Layout:
         if isinstance(item, Group):
             failed = expr.add(*(down for each in found for down in self._copies_down(item, each)))
         else:
-            failed = expr.add(*(self.banks[item.name, each].failed for each in found))
+            banks = [self.banks[item.name, each] for each in found]
+            failed = expr.add(*(b.failed if function == "failed" else self._idle(b) for b in banks))
         self._sized(failed, item.key)
         size = item.count if isinstance(item, Group) else item.units
         return failed if function == "failed" else size * len(found) - failed
+
+    def _idle(self, bank: Bank) -> Expr:
+        """The units that do no work: all of them while the part is cut off or recovers."""
+        return expr.where(self.cut_off(bank) | (bank.uncovered >= 1), bank.part.units, bank.failed)
+
+    def _connected(self, args: Sequence[Node], at: At) -> Expr:
+        network = self.plan.networks.get(args[0].value) if args[0].op == "name" else None
+        if network is None:
+            hint = suggest(str(args[0].value), self.plan.networks)
+            raise InvalidInputError("connected() begins with the name of a network", hint=hint)
+        terminals = [f"{n.value:.15g}" if n.op == "number" else str(n.value) for n in args[1:]]
+        nodes = set(network.nodes)
+        for arg, node in zip(args[1:], terminals, strict=True):
+            if arg.op not in ("name", "number"):
+                raise InvalidInputError("expected a node; put a name with signs in 'single quotes'")
+            if node not in nodes:
+                cause = f"'{network.name}' has no node '{node}'"
+                raise InvalidInputError(cause, hint=suggest(node, network.nodes))
+        if len(terminals) == 1 or len(set(terminals)) < len(terminals):
+            raise InvalidInputError("connected() takes two or more different nodes, or none")
+        return ~self._cut(network, terminals, self.find_one(network, at))

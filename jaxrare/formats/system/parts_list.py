@@ -1,228 +1,229 @@
-"""A parts list, as a spreadsheet saves it, as a document."""
+"""A list of parts or of links, as a spreadsheet saves it, as a document."""
 
 from __future__ import annotations
 
-import csv
-import io
-import itertools
+import functools
+import math
 import re
-import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
-from jaxrare.formats.system.document import MAX_PARTS, Document, check_size
-from jaxrare.formats.system.language import UNITS
+from jaxrare.errors import InvalidInputError, Place
+from jaxrare.formats.system import cells, headings, sheet
+from jaxrare.formats.system.document import Document, check_size
+from jaxrare.formats.system.headings import Column
+from jaxrare.formats.system.sheet import Row, Sheet
 
-_NUMBERS = (
-    *("count", "needed", "spares", "standby", "failure_rate", "mttf", "fit", "afr", "repair_rate"),
-    *("mttr", "repairers", "priority", "coverage", "recovery_time", "beta", "dormancy"),
+_SUMMARY = (
+    r"(?:sub-?)?totals?|totale|totaal|totalt|sum|summe|zwischensumme|suma|somme|gesamt|averages?"
+    r"|avg|mean|median|mittelwert|durchschnitt|moyenne|promedio|std\.? ?dev"
+    r"|итого|всего|合計|合计|σ|∑"
 )
-_LISTS = ("depends_on", "repair_depends_on")
-_NOTES = (
-    *("description", "notes", "note", "comment", "comments", "remarks", "source", "reference"),
-    *("part_number", "part_no", "manufacturer", "supplier", "vendor", "cost", "price", "no", "id"),
+_BESIDE_SUMMARY = (
+    r"grand|sub|weighted|system|overall|of|for|all|parts|components|units|failure|rates?|fit|mttf"
+    r"|mtbf|mttr|count|qty|values?"
 )
-_COLUMNS = {
-    **{key: key for key in ("name", "within", "crew", "dormant_when", *_NUMBERS, *_LISTS)},
-    **dict.fromkeys(("part", "component", "part_name", "component_name"), "name"),
-    **dict.fromkeys(("quantity", "qty", "units"), "count"),
-    **dict.fromkeys(_NOTES, "notes"),
-    **{"required": "needed", "group": "within", "mtbf": "mttf", "repair_time": "mttr"},
-}
-_BLANKS = ("", "-", "–", "—", "n/a")
-# Full-width forms and invisible marks. NFKC would also turn 10⁶ into 106.
-_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x200B: None, 0xFEFF: None}
-_TITLE_ROWS = 100
-_TOTAL = re.compile(r"(?i)(?:grand |sub-?)?(?:totals?|sum|summe|gesamt)\s*:?")
-_HEADING = re.compile(r"([^(\[%]*)(?:[(\[]([^()\[\]]*)[)\]]|(%))?")
-_NUMERAL = re.compile(r"(?<![\w.,])[.,]?\d(?:[\d.,]|[ '’](?=\d{3}(?!\d)))*+")
-_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_BY_MARK = {
-    ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[, '’]\d{3})+)(?:\.\d*)?"),
-    ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[. '’]\d{3})+)(?:,\d+)?"),
-}
+_IS_SUMMARY = re.compile(rf"(?i)(?:\W*\b(?:{_SUMMARY}|{_BESIDE_SUMMARY})\b)+\W*|∑")
+_SAYS_SUMMARY = re.compile(rf"(?i)\b(?:{_SUMMARY})\b|∑")
+_MAY_BE_SUMMARY = re.compile(
+    rf"(?i)(?:{_SUMMARY})\b(?:\W*\w+\W*|\s*(?:[-–:(]|(?:of|for)\b).*)|.*\b(?:{_SUMMARY})\W*"
+    r"|(?:(?:whole |entire |overall )?system(?: (?:mt[tb][fr]|fit|failure rate))?"
+    r"|overall|all|results?|min(?:imum)?|max(?:imum)?|combined)\W*"
+)
+_OTHER_UNIT = re.compile(
+    r"(?:\bin|\bper|\bare|\bunits?|[/(\[:=×]|\bx|^)\s*(?:units of )?(?:(?:years?|yrs?|days?|weeks?"
+    r"|months?|minutes?|seconds?|millions?|thousands?|billions?)\b(?! \d{4})|1e[-+]?\d|10[\^⁻³⁶⁹]"
+    r"|1,?000\b)|\b(?-i:FITs?|FPMH)\b",
+    re.IGNORECASE,
+)
 
 
-class Row(NamedTuple):
-    cells: list[str]
+_LEAST_PERCENT = 0.3  # as a fraction, it would be a mean life of about three years
+
+
+class Entry(NamedTuple):
+    """A row's values by key, with the column that each was read under."""
+
+    values: dict[str, Any]
+    columns: dict[str, Column]
     place: Place
-
-
-class Column(NamedTuple):
-    key: str | None  # None where the heading is unknown
-    unit: str
-    heading: str
 
 
 def parse(text: str, source: str) -> Document:
     """The parts of a CSV text, not yet checked against the schema."""
     check_size(text, source)
-    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    delimiter, first = _find_header(text, source)
-    header, *rows = itertools.islice(_rows(text, source, delimiter, first), MAX_PARTS + 2)
-    if len(rows) > MAX_PARTS:
-        raise TooLargeError(f"the list has more than {MAX_PARTS:,} parts", rows[-1].place)
-    columns = _columns(header)
-    rows = [row for row in rows if [*filter(None, row.cells)] != [*filter(None, header.cells)]]
-    filled = [(_fill(row, columns), row.place) for row in rows]
-    if not filled:
-        raise InvalidInputError("there are no parts below the header", header.place)
-    mark = _decimal_mark([cells for cells, _ in filled], delimiter)
-    units = {column.key: column.unit for column in columns}
+    table = sheet.read(text, source, headings.PARTS)
+    if table is None or not any(column.key == "name" for column in table.columns):
+        raise InvalidInputError(
+            "the header has no column for the part's name"
+            if table
+            else f"no header row was found in the first {sheet.TITLE_ROWS} lines",
+            table.header if table else Place(source),
+            "A parts list has a header such as: part, count, needed, mttf, mttr",
+        )
     parts: dict[str, Any] = {}
     document = Document(source, {"format": 1, "parts": parts})
-    for cells, place in filled:
-        name = cells.pop("name", "")
-        if not name or _TOTAL.fullmatch(name):
-            cause = f"the row '{name}' looks like a total" if name else "the part has no name"
-            raise InvalidInputError(cause, place, "Keep only rows of parts below the header.")
+    _drop_summaries(table, document)
+    entries = _entries(table, headings.PARTS, document)
+    for values, _, place in entries:
+        if not (name := values.pop("name", "")):
+            hint = "Keep only rows of parts below the header."
+            raise InvalidInputError("the part has no name", place, hint)
         if name in parts:
             earlier = document.place(("parts", name)).line
             raise InvalidInputError(f"'{name}' is also listed on line {earlier}", place)
-        parts[name], document.places["parts", name] = {}, place
-        for key, cell in cells.items():
-            document.places["parts", name, key] = place
-            parts[name][key] = _value(key, cell, units[key], mark, place)
-    if "needed" not in units:
+        parts[name], document.places["parts", name] = values, place
+    _check_no_row_sums_the_rest(parts, document)
+    if not any(column.key == "needed" for column in table.columns):
         document.assumptions.append("the parts list has no column 'needed', so every unit is")
-    document.unused += [f"column {each.heading}" for each in columns if each.key == "notes"]
     return document
 
 
-def _rows(text: str, source: str, delimiter: str, first: int) -> Iterator[Row]:
-    """The rows from line `first` on, without blank ones and comments."""
-    lines = text.split("\n")
-    rest = io.StringIO("\n".join(lines[first - 1 :]))
-    reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True)
-    width = 0  # of the header
-    while True:
-        line = first + reader.line_num
-        place = Place(source, line, text=lines[min(line, len(lines)) - 1])
-        try:
-            cells = next(reader, None)
-        except csv.Error as error:
-            raise InvalidInputError(f"not valid CSV: {error}", place) from None
-        if cells is None:
-            return
-        width = width or len(cells)
-        later = (text for cell in cells for text in cell.split("\n")[1:])
-        if any(text.count(delimiter) >= width - 1 for text in later):
-            raise InvalidInputError("a quotation mark opens here and swallows other rows", place)
-        cells = [_tidy(cell) for cell in cells]
-        # A part may be called "#1 pump", so a comment is one with no number beside it.
-        comment = cells and cells[0][:1] == "#" and not any(c[:1].isdigit() for c in cells[1:])
-        if any(cells) and (line == first or not comment):
-            yield Row(cells, place)
+def parse_links(text: str, source: str) -> Document | None:
+    """The rows of a CSV text as the list `links`, or None if no header names their ends."""
+    first = next((line for line in text.split("\n", 100) if line.strip()), "")
+    if not re.search("[,;\t|]", text) and re.match(r"(?i)\W*(?:link|from|source)\b", first):
+        text = re.sub(r"(?m)(?<=\S) +(?=\S)", "\t", text)  # a header over columns set with spaces
+    if not re.search(r"(?i)\b(?:from|source|src|node[ _]?[1a]|a.end|link)", text[:100_000]):
+        return None
+    if (table := sheet.read(text, source, headings.LINKS)) is None:
+        return None
+    if not {"from", "to"} <= {column.key for column in table.columns}:
+        raise InvalidInputError("a table of links needs the columns from and to", table.header)
+    document = Document(source, {"links": [], "parts": {}})
+    for number, (values, _, place) in enumerate(_entries(table, headings.LINKS, document)):
+        document.tables["links"].append(values)
+        document.places["links", number] = place
+    return document
 
 
-def _tidy(cell: str) -> str:
-    cell = unicodedata.normalize("NFC", cell.translate(_PLAIN))
-    if wrapped := re.fullmatch(r'="([^"]*)"', cell):  # how Excel is told to keep text as it is
-        cell = wrapped[1]
-    return " ".join(cell.split())
+def _entries(table: Sheet, known: Mapping[str, str], document: Document) -> list[Entry]:
+    if not table.rows:
+        raise InvalidInputError("there are no parts below the header", table.header)
+    entries = list(_filled(table, known))
+    numbers = (c for e in entries for key, c in e.values.items() if key in headings.NUMBERS)
+    mark = cells.decimal_mark(numbers, table.delimiter)
+    for values, columns, place in entries:
+        if "needed" in values:
+            cells.redundancy(columns["needed"], values, place)
+        for key, cell in values.items():
+            values[key] = cells.value(columns.get(key, Column(key, key)), cell, mark, place)
+    _check_units(table, entries)
+    _afr_as_data_sheets_give_it(entries, document)
+    if table.disabled:
+        lines = ", ".join(str(row.place.line) for row in table.disabled[:10])
+        document.assumptions.append(f"rows that begin with # are left out: line {lines}")
+    document.unused += [f"column {each.heading}" for each in table.columns if each.key == "notes"]
+    return entries
 
 
-def _find_header(text: str, source: str) -> tuple[str, int]:
-    """The delimiter and line of the first row that names a part and another known column."""
-    for number, line in enumerate(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS], 1):
-        for delimiter in ",;\t|":
-            cells = next(
-                csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), []
-            )
-            keys = {_column(_tidy(cell)).key for cell in cells} - {None, "notes"}
-            if "name" in keys and len(keys) > 1:
-                return delimiter, number
-    raise InvalidInputError(
-        f"no header row was found in the first {_TITLE_ROWS} lines",
-        Place(source),
-        "A parts list has a header such as: part, count, needed, mttf, mttr",
+def _filled(table: Sheet, known: Mapping[str, str]) -> Iterator[Entry]:
+    """Each row's cells by key, as text."""
+    columns, reread = (
+        table.columns,
+        functools.cache(lambda h: headings.read(h, known, table.header)),
     )
-
-
-def _column(heading: str) -> Column:
-    """A heading such as "Failure rate (per year)", "AFR %" or "mttr_hours"."""
-    if not (match := _HEADING.fullmatch(heading)):
-        return Column(None, "", heading)
-    words, unit = re.findall(r"[^\W_]+", match[1].lower()), (match[2] or match[3] or "").strip()
-    if not unit and len(words) > 1 and words[-1] in UNITS and "_".join(words) not in _COLUMNS:
-        unit = words.pop()
-        if words[-1] == "per" or re.search(r"/\s*\w+$", heading):
-            unit = f"per {unit}"
-        words = words[:-1] if words[-1] in ("per", "in") else words
-    key = _COLUMNS.get("_".join(words))
-    return Column(key if not unit or key in (*_NUMBERS, "notes") else None, unit, heading)
-
-
-def _columns(header: Row) -> list[Column]:
-    columns = [_column(cell) for cell in header.cells]
-    seen: dict[str, str] = {}
-    for key, _, heading in columns:
-        if key is None and heading:
-            hint = suggest(heading.lower(), _COLUMNS) or "Remove it, or head it 'notes'."
-            raise InvalidInputError(f"unknown column '{heading}'", header.place, hint)
-        if key in seen:
-            cause = f"the columns '{seen[key]}' and '{heading}' mean the same"
-            raise InvalidInputError(cause, header.place)
-        if key and key != "notes":
-            seen[key] = heading
-    return columns
-
-
-def _fill(row: Row, columns: list[Column]) -> dict[str, str]:
     needed = max(n for n, column in enumerate(columns, 1) if column.key not in (None, "notes"))
-    if len(row.cells) < needed:
-        cause = f"the row has {len(row.cells)} cells, and the header has {needed}"
-        raise InvalidInputError(cause, row.place, "Keep the separators of empty cells.")
-    cells = {}
-    for number, cell in enumerate(row.cells):
-        key = columns[number].key if number < len(columns) else None
-        if key is None and cell:
-            hint = "Check for a missing heading, or for a decimal comma outside quotation marks."
-            cause = f"'{cell[:40]}' is in column {number + 1}, which has no heading"
+    for row in table.rows:
+        if row.width < needed:
+            cause = f"the row has {row.width} cells, and the header has {needed}"
+            hint = "Keep the separators of empty cells. Begin a heading or a remark with #."
             raise InvalidInputError(cause, row.place, hint)
-        if key and key != "notes" and cell.lower() not in _BLANKS:
-            cells[key] = cell
-    return cells
+        entry = Entry({}, {}, row.place)
+        for number, cell in enumerate(row.cells):
+            column = columns[number] if number < len(columns) else Column(None, "")
+            if column.key is None and cell:
+                hint = (
+                    "Check for a missing heading, or for a decimal comma outside quotation marks."
+                )
+                cause = f"'{cell[:40]}' is in column {number + 1}, which has no heading"
+                raise InvalidInputError(cause, row.place, hint)
+            if column.key in (None, "notes") or cells.is_blank(cell):
+                continue
+            if column.key == "unit":
+                left = columns[number - 1]
+                entry.columns[str(left.key)] = reread(f"{left.heading} ({cell})")
+            else:
+                entry.values[str(column.key)], entry.columns[str(column.key)] = cell, column
+        yield entry
 
 
-def _decimal_mark(rows: list[dict[str, str]], delimiter: str) -> str | None:
-    """How to read 1,234 and 1.234, if the file's other numbers show it."""
-    shown = set()
-    for cell in (cell for row in rows for key, cell in row.items() if key in _NUMBERS):
-        for numeral in _NUMERAL.findall(cell):
-            marks = [mark for mark, form in _BY_MARK.items() if form.fullmatch(numeral)]
-            if len(marks) == 1:
-                shown.add(marks[0])
-    if not shown and delimiter == ",":
-        return ""  # a point is a decimal point, but a comma could be either
-    return shown.pop() if len(shown) == 1 else None
+def _drop_summaries(table: Sheet, document: Document) -> None:
+    """Leave out totals and averages, and refuse a row that may be one."""
+    at = next(number for number, column in enumerate(table.columns) if column.key == "name")
+    kept: list[Row] = []
+    for row in table.rows:
+        name = (row.at(at) or next(filter(None, row.cells)))[:200]
+        if _SAYS_SUMMARY.search(name) and _IS_SUMMARY.fullmatch(name):
+            document.assumptions.append(f"the row '{name}' on line {row.place.line} is no part")
+        elif len(table.rows) > 1 and _MAY_BE_SUMMARY.fullmatch(name):
+            raise _summary(name, row.place)
+        else:
+            kept.append(row)
+    table.rows = kept
 
 
-def _value(key: str, cell: str, unit: str, mark: str | None, place: Place) -> Any:
-    if key in _LISTS:
-        return [name.strip() for name in re.split(r"[,;]", cell)]
-    if key not in _NUMBERS:
-        return cell
+def _summary(name: str, place: Place) -> InvalidInputError:
+    hint = "Begin the row with # if it is. If it is a part, give it a fuller name, and a count."
+    return InvalidInputError(f"the row '{name}' looks like a total or an average", place, hint)
 
-    def plain(match: re.Match[str]) -> str:
-        numeral = match[0]
-        marks = [each for each, form in _BY_MARK.items() if form.fullmatch(numeral)]
-        if _EITHER.fullmatch(numeral):
-            scientific = re.match(r"[eE][-+]?\d", cell[match.end() :])
-            marks = [numeral[-4]] if scientific or (mark == "" and "." in numeral) else [mark or ""]
-        if not marks:
-            raise InvalidInputError(f"{key}: '{numeral[:40]}' is not a number", place)
-        if not marks[0]:
-            whole = numeral[:-4] + numeral[-3:]
-            hint = f"Write {whole} or {numeral}0, whichever is meant."
-            raise InvalidInputError(
-                f"{key}: '{numeral}' could be thousands or decimals", place, hint
-            )
-        return re.sub(rf"[^\d{marks[0]}]", "", numeral).replace(",", ".")
 
-    text = _NUMERAL.sub(plain, cell.removeprefix("'"))
-    words = re.findall(r"(?<![\d.])[^\W\d]\w*|(?<=\d)[a-df-zA-DF-Z]\w*|%", text)
-    if not unit or any(word.lower() in (*UNITS, "%", "cold", "hot", "warm") for word in words):
-        return text
-    return f"({text}) * ({re.sub(r'(?i)^(?=/|per )', '1 ', unit)})"
+def _check_no_row_sums_the_rest(parts: dict[str, Any], document: Document) -> None:
+    """Whatever it is called, a footer tends to lack a count, and to sum or average the rest."""
+    uncounted = [name for name, row in parts.items() if "count" not in row]
+    if len(uncounted) != 1 or len(parts) < 3:
+        return
+    for key, own in parts[name := uncounted[0]].items():
+        rest = [(_size(r.get(key)), _size(r["count"])) for n, r in parts.items() if n != name]
+        if key not in (*headings.RATES, *headings.TIMES) or len({size for size, _ in rest}) < 2:
+            continue
+        if all(size > 0 and count > 0 for size, count in rest):
+            plain, counted = sum(s for s, _ in rest), sum(s * c for s, c in rest)
+            sums = plain, plain / len(rest), counted, 1 / sum(c / s for s, c in rest)
+            if any(math.isclose(_size(own), total, rel_tol=2e-3) for total in sums):
+                raise _summary(name, document.place(("parts", name)))
+
+
+def _size(value: Any) -> float:
+    found = re.fullmatch(r"([\d.]+(?:e[-+]\d+)?)(?: h| per h)?", str(value))
+    return float(found[1]) if found and found[1].count(".") < 2 and found[1] != "." else math.nan
+
+
+def _afr_as_data_sheets_give_it(entries: list[Entry], document: Document) -> None:
+    """A column headed just AFR, whose numbers are all too large for fractions, is in per cent."""
+    rows = [e.values for e in entries if isinstance(e.values.get("afr"), float)]
+    headed = any(e.columns["afr"].heading == "AFR" for e in entries if "afr" in e.values)
+    if headed and rows and all(row["afr"] >= _LEAST_PERCENT for row in rows):
+        document.assumptions.append("the column of AFR has no unit, and is read as per cent")
+        for row in rows:
+            row["afr"] = f"{row['afr']!r}%"
+
+
+def _check_units(table: Sheet, entries: list[Entry]) -> None:
+    """A plain number is in the system's unit of time, unless the sheet suggests another."""
+    bare = {
+        key: (columns[key], place)
+        for values, columns, place in reversed(entries)
+        for key in ("failure_rate", "repair_rate", "afr", *headings.TIMES)
+        if key in values and not columns[key].unit and cells.is_bare(values[key])
+    }
+    if "afr" in bare and any("%" in str(entry.values.get("afr")) for entry in entries):
+        cause = "this AFR has no %, and others have"
+        raise InvalidInputError(cause, bare["afr"][1], "Head the column 'AFR (%)', or add the %.")
+    for key, (column, _) in bare.items():
+        hint = f"Give the unit in the heading, as in '{column.heading} (...)'."
+        for row in table.remarks:
+            percent = key == "afr" and any(re.search(r"%|per ?cent", cell) for cell in row.cells)
+            said = key != "afr" and any(_OTHER_UNIT.search(cell) for cell in row.cells)
+            if (said or percent) and row not in table.disabled:
+                cause = f"this line speaks of a unit, and the column '{column.heading}' has none"
+                raise InvalidInputError(cause, row.place, hint)
+        # Repairs take hours whatever a life is counted in, but not the other way round.
+        for other in table.columns if key in ("failure_rate", "repair_rate", "mttf") else ():
+            slow = other.power and other.scale**other.power >= 24
+            if slow and other.key in (
+                "repair_rate",
+                "mttr" if key != "repair_rate" else "failure_rate",
+            ):
+                cause = f"'{column.heading}' has no unit, and may be in that of '{other.heading}'"
+                raise InvalidInputError(cause, table.header, hint)

@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxrare.errors import TooLargeError, suggest
-from jaxrare.formats.system import schema
-from jaxrare.formats.system.document import MAX_NESTING, Document, Key, dotted
+from jaxrare.formats.system import networks, schema
+from jaxrare.formats.system.connectivity import Link
+from jaxrare.formats.system.document import MAX_NESTING, SECTIONS, Document, Key, dotted
+from jaxrare.formats.system.schema import LIFE, RECOVERY, REPAIR, SHOCK
 from jaxrare.formats.system.values import Values
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Clock
-
-# The ways to give one time. The first names its parameter.
-LIFE = ("failure_rate", "mttf", "fit", "afr", "life")
-REPAIR = ("repair_rate", "mttr", "repair")
-SHOCK = ("rate", "mean_time")
-RECOVERY = ("recovery_rate", "recovery_time")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +42,15 @@ class Group(Item):
     count: int
     needed: int
     down: str | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Network(Item):
+    """`nodes` are in the order of a sweep. `elements` are its links, ducts and failing nodes."""
+
+    links: list[Link]
+    nodes: list[str]
+    elements: list[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,6 +96,15 @@ class Mode:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Part(Item):
+    """A type of component.
+
+    Attributes:
+        common: The groups of which each copy has its own common causes and uncovered failures.
+        is_lone: As written, it is one unit in all.
+    """
+
+    common: tuple[str, ...]
+    is_lone: bool
     count: int
     spares: int
     needed: int
@@ -110,13 +124,21 @@ class Part(Item):
 class Plan:
     """The groups, crews, parts and causes of a system, each once however many copies it has."""
 
-    def __init__(self, table: schema.SystemTable, document: Document, values: Values) -> None:
+    def __init__(
+        self,
+        table: schema.SystemTable,
+        document: Document,
+        values: Values,
+        sweeps: Mapping[str, list[str]],
+    ) -> None:
+        """`sweeps` has the nodes of each network."""
         self.table, self.document, self.values = table, document, values
         self.error = document.error
         self.assumptions: dict[str, list[str]] = {}  # each sentence, with the parts it is about
         self._check_names()
         self.groups = {name: self._group(name, row) for name, row in table.groups.items()}
         self.crews = {name: self._crew(name, row) for name, row in table.crews.items()}
+        self.networks = {name: self._network(name, nodes) for name, nodes in sweeps.items()}
         self.parts = {name: self._part(name, row) for name, row in table.parts.items()}
         self.causes = {name: self._cause(name, row) for name, row in table.causes.items()}
 
@@ -124,7 +146,7 @@ class Plan:
         if not self.table.parts:
             raise self.error((), "the system has no parts", "Add a table such as [parts.disk].")
         sections: dict[str, str] = {}
-        for section in ("parameters", "groups", "crews", "parts", "causes"):
+        for section in SECTIONS:
             for name in getattr(self.table, section):
                 self._check_name((section, name))
                 if sections.setdefault(name, section) != section:
@@ -189,9 +211,26 @@ class Plan:
     def _group(self, name: str, row: schema.GroupTable) -> Group:
         key = ("groups", name)
         count = self._integer(key, row, "count")
-        needed = self._integer(key, row, "needed", high=count) or count
+        needed = self._integer(key, row, "needed") or count
+        if needed > count:
+            cause = f"this counts copies of the group, from 1 to {count:,}, not {needed:,}"
+            hint = 'To count what is within it, write down = "at_least(2, a, b, c)".'
+            raise self.error((*key, "needed"), cause, hint)
         item = self._item("groups", name, row.within)
         return Group(**item, count=count, needed=needed, down=row.down)
+
+    def _network(self, name: str, nodes: list[str]) -> Network:
+        row, known = self.table.networks[name], (self.table.parts, self.groups)
+        links = sorted(networks.links_of(row))
+        elements = [node for node in nodes if any(node in names for names in known)]
+        for link in links:
+            key = ("networks", name, "links", link.name)
+            if link.tail == link.head:
+                raise self.error(key, f"the link joins '{link.tail}' to itself", "Remove it.")
+            ducts = [self._known((*key, "duct"), d, "part or group", *known) for d in link.ducts]
+            elements += [link.name, *ducts]
+        item = self._item("networks", name, row.within)
+        return Network(**item, links=links, nodes=nodes, elements=elements)
 
     def _crew(self, name: str, row: schema.CrewTable) -> Crew:
         key = ("crews", name)
@@ -232,11 +271,62 @@ class Plan:
                 Effect(
                     parts=row.parts,
                     mode=row.mode or "",
-                    units=None if row.units == "all" else self._integer(key, row, "units"),
+                    units=self._units(key, row, rows),
                     probability=self._fraction(key, row, "probability"),
                 )
             )
         return effects
+
+    def _units(self, key: Key, row: schema.EffectTable, rows: list[schema.EffectTable]) -> Any:
+        """How many units an effect strikes, or None for all. Unless that is plain, it must say."""
+        if row.units is not None:
+            return None if row.units == "all" else self._integer(key, row, "units")
+        if key[0] == "causes" and len(rows) == len(row.parts) == 1:
+            scope = self._item("parts", row.parts[0], self.table.parts[row.parts[0]].within)[
+                "scope"
+            ]
+            own = self._item("causes", str(key[1]), self.table.causes[str(key[1])].within)["scope"]
+            if all(self.groups[name].count == 1 for name in scope if name not in own):
+                return None  # a common cause of one unit would be none
+        elif key[0] == "parts" and row.probability is not None:
+            return 1  # propagation, as the literature has it
+        if all(other.units in (None, 1) for other in rows):
+            for name in row.parts:
+                if name != key[1] and self._size(name) > 1:
+                    cause = f"say how many units of '{name}' fail"
+                    raise self.error(key, cause, 'Add units = "all", or units = 1.')
+        return 1
+
+    def _size(self, name: str) -> int:
+        key, row = ("parts", name), self.table.parts[name]
+        return int(self._integer(key, row, "count") + self._integer(key, row, "spares", low=0))
+
+    def _varies(self, key: Key, row: Any, *fields: str) -> bool:
+        """Whether a size comes from a parameter or a constant, so that 1 is one case of many."""
+        return any(self.values.varies((*key, field), getattr(row, field)) for field in fields)
+
+    def _common(self, item: dict[str, Any], row: schema.PartTable, shares: bool) -> dict[str, Any]:
+        """A part's own units share their common causes; a single unit, with its nearest copies."""
+        key, scope = item["key"], item["scope"]
+        if not shares:
+            self._forbid(key, row, ["common_across"], "without beta or coverage")
+            return {"common": scope, "is_lone": False}
+        if row.common_across is not None:
+            if row.common_across not in scope:
+                cause = f"the part is not within a group named '{row.common_across}'"
+                raise self.error((*key, "common_across"), cause)
+            return {"common": scope[: scope.index(row.common_across)], "is_lone": False}
+        copied = [
+            depth
+            for depth, name in enumerate(scope)
+            if self.groups[name].count > 1
+            or self._varies(("groups", name), self.table.groups[name], "count")
+        ]
+        if self._size(item["name"]) > 1 or self._varies(key, row, "count", "spares"):
+            if copied:
+                self._assume("beta and coverage act within one copy; see common_across", key)
+            return {"common": scope, "is_lone": False}
+        return {"common": scope[: copied[-1]] if copied else scope, "is_lone": not copied}
 
     def _part(self, name: str, row: schema.PartTable) -> Part:
         item = self._item("parts", name, row.within)
@@ -260,8 +350,18 @@ class Plan:
         if row.repair_depends_on and all(mode.repair is None for mode in modes.values()):
             raise self.error((*key, "repair_depends_on"), "the part has no repair time")
         count, spares = self._integer(key, row, "count"), self._integer(key, row, "spares", low=0)
+        shares = any(m.beta is not None or m.coverage is not None for m in modes.values())
+        common = self._common(item, row, shares)
+        if (
+            common["is_lone"]
+            and not row.modes
+            and row.beta in (None, 0)
+            and row.coverage in (None, 1)
+        ):
+            common["is_lone"] = False  # these say that nothing is shared
         return Part(
             **item,
+            **common,
             count=count,
             spares=spares,
             needed=self._integer(key, row, "needed", high=count) or count,
@@ -304,6 +404,17 @@ class Plan:
                 share = self.values.fraction((*inner, "share"), entry.share)
                 mode, total = dataclasses.replace(mode, share=share.tree), total + share.number
             modes[name] = mode
+        for fields in (REPAIR, ("crew", "repairers"), ("priority",), ("coverage",), ("beta",)):
+            own_keys = [
+                {
+                    f
+                    for f in entry.model_fields_set & set(fields)
+                    if (*key, "modes", m, f) not in self.document.overridden
+                }
+                for m, entry in row.modes.items()
+            ]
+            if own_keys and all(own_keys):
+                self._forbid(key, row, fields, "when every mode gives its own")
         if modes and whole.life and abs(total - 1) > 1e-9:
             raise self.error((*key, "modes"), f"the shares must sum to 1, not {total:.10g}")
         return {name: self._complete(mode) for name, mode in (modes or {"": whole}).items()}

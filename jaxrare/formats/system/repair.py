@@ -158,7 +158,7 @@ def repair_events(layout: Layout, shops: Mapping[Slot, Shop]) -> Iterator[Event]
         for slot in bank.slots:
             if slot.mode.repair and slot not in shops:
                 yield _repair(slot, ~paused, slot.failed, {})
-        if recovery := bank.part.recovery:
+        if (recovery := bank.part.recovery) and bank is bank.family[0]:
             flag, name = bank.uncovered, f"{bank.title} recovers"
             updates = {flag.value: flag - 1}
             yield Event(name, flag >= 1, recovery.rate, updates, failure=False, place=bank.place)

@@ -17,6 +17,12 @@ from jaxrare.model.laws import Law
 VERSION = 1
 BRANCHES = {"p": "probabilities", "rate": "rates"}  # the lists that hold p1, rate1, p2, ...
 
+# The ways to give one time. The first names its parameter.
+LIFE = ("failure_rate", "mttf", "fit", "afr", "life")
+REPAIR = ("repair_rate", "mttr", "repair")
+SHOCK = ("rate", "mean_time")
+RECOVERY = ("recovery_rate", "recovery_time")
+
 
 def quantity(value: Any) -> float | str:
     """A finite number as a float, or text as it is; anything else is a ValueError."""
@@ -37,6 +43,13 @@ def _names(value: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def _node(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Integral) or value == "":
+        raise ValueError("expected the name or number of a node")
+    return str(value)
+
+
+Node = Annotated[str, PlainValidator(_node), WithJsonSchema({"type": ["string", "integer"]})]
 Quantity = Annotated[Any, PlainValidator(quantity), WithJsonSchema({"type": ["number", "string"]})]
 Names = Annotated[
     list[str],
@@ -82,7 +95,7 @@ class EffectTable(Table):
     """Units that fail at the same moment."""
 
     parts: Names = Field(description="The parts that are struck, all or none.")
-    units: Quantity = _key('How many working units of each fail, or "all".', 1)
+    units: Quantity = _key('How many working units of each fail, or "all".')
     probability: Quantity = _key("The chance that they are struck; 1 by default.")
     mode: str | None = _key("The mode that they fail in, if they have several.")
 
@@ -126,7 +139,28 @@ class PartTable(Failing):
     dormant_when: str | None = _key("A condition under which it is dormant, but not down.")
     dormancy: Quantity = _key("The fraction of the failure rate while dormant; 0 by default.")
     repair_depends_on: Names = _key("Its repairs pause while any of these is down.", [])
+    common_across: str | None = _key("A group: beta and coverage act over all of its copies.")
     modes: dict[str, ModeTable] = _key("Its failure modes, by name.", {})
+
+
+class LinkTable(PartTable):
+    """A part that joins two nodes."""
+
+    tail: Node = Field(alias="from", description="One end.")
+    to: Node = Field(description="The other end.")
+    directed: bool | None = _key("Whether it leads one way only; as the network's by default.")
+    duct: Names = _key("Parts or groups; the link carries nothing while any is down.", [])
+
+
+class NetworkTable(PartTable):
+    """Links between nodes. A part's keys given here hold for each link that lacks them."""
+
+    links_file: str | None = _key("A CSV table, a list of pairs or GraphML, in this file's folder.")
+    links: Annotated[dict[str, LinkTable], WithJsonSchema({"type": ["object", "array"]})] = _key(
+        "The links: by name, or as a list of tables or pairs.", {}
+    )
+    directed: bool = _key("Whether links lead one way only.", False)
+    nodes: PartTable | None = _key("Makes every node a part, with these keys where it lacks them.")
 
 
 class GroupTable(Table):
@@ -172,6 +206,7 @@ class SystemTable(Table):
     groups: dict[str, GroupTable] = _key("The assemblies, by name.", {})
     crews: dict[str, CrewTable] = _key("The repair crews, by name.", {})
     causes: dict[str, CauseTable] = _key("The common causes, by name.", {})
+    networks: dict[str, NetworkTable] = _key("The networks, by name.", {})
     labels: dict[str, str] = _key("Further named conditions.", {})
 
 
@@ -229,4 +264,4 @@ def _keys_beside(key: Key) -> list[str]:
         if type(None) not in inner:
             next(steps)  # the name in a table of tables, or the position in a list
         table = next(kind for kind in inner if issubclass(kind, Table))
-    return list(table.model_fields)
+    return [field.alias or name for name, field in table.model_fields.items()]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import graphlib
 import math
+import operator
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -20,8 +22,11 @@ from jaxrare.model.model import Clock
 RATE, PLAIN, TIME = -1, 0, 1
 _DIMENSIONS = {RATE: "a rate", PLAIN: "a plain number", TIME: "a time"}
 _LAW_POWERS = dict.fromkeys(("mean", "delay", "low", "high", "scale"), TIME) | {"rate": RATE}
+_ARITHMETIC = {"add": operator.add, "mul": operator.mul, "div": operator.truediv}
 _MOST_TERMS = 1000
 _LONGEST = 500
+_LARGEST_AFR = 0.1  # data sheets give 0.44 for 0.44%, so a larger plain number could be either
+_LOST_SUPERSCRIPT = re.compile(r"(?<![\w.^])10[-−]\s?([0-9]{1,2})(?![\d.eE])")
 
 
 class Value(NamedTuple):
@@ -38,6 +43,8 @@ class Value(NamedTuple):
     power: int | None = None
 
     def combine(self, op: str, other: Value, power: int | None) -> Value:
+        if op in _ARITHMETIC and self.tree.op == other.tree.op == "const" and other.number:
+            return literal(_ARITHMETIC[op](self.number, other.number), power)
         tree = expr.apply(op, self.tree, other.tree)
         if len(tree.args) > _MOST_TERMS:
             raise TooLargeError(f"the quantity has more than {_MOST_TERMS:,} terms")
@@ -84,7 +91,7 @@ class Values:
     def _in_order(self) -> list[str]:
         reads = {}
         for name, written in self._declared.items():
-            if name.lower() in UNITS or name.lower() in language.KEYWORDS:
+            if name.lower() in (*language.RESERVED, *language.KEYWORDS):
                 cause = "this is a unit or a keyword, so it cannot name a parameter"
                 raise self.document.error(("parameters", name), cause)
             with self.at(("parameters", name)):
@@ -117,19 +124,28 @@ class Values:
 
     def read(self, key: Key, written: Any, power: int | None = None) -> Value:
         """A finite quantity. If it has a unit, that must be of the dimension `power`."""
+        if type(written) is float and math.isfinite(written):
+            return literal(written)
+        lost = isinstance(written, str) and power != PLAIN and _LOST_SUPERSCRIPT.search(written)
+        if lost:
+            cause = f"'{lost[0]}' could be a power that lost its superscript"
+            raise self.document.error(key, cause, f"Write 10^-{lost[1]}, or 10 - {lost[1]}.")
         with self.at(key):
-            value = self._evaluate(_parsed(written))
+            value = self._evaluate(_parsed(written), str(key[-1]) if key[0] != "parameters" else "")
         if not math.isfinite(value.number):
             raise self.document.error(key, "the value is not a finite number")
+        self._check_power(key, value, power)
+        return value
+
+    def _check_power(self, key: Key, value: Value, power: int | None) -> None:
         if power is not None and value.power not in (None, power):
             given = _DIMENSIONS.get(value.power or PLAIN, "of another dimension")
             hint = 'Write a time as "5 years", and a rate as "2 per year" or "1/(5 years)".'
             raise self.document.error(key, f"expected {_DIMENSIONS[power]}, not {given}", hint)
-        return value
 
     def unit(self, name: str) -> Value:
         size, power = UNITS[name]
-        return literal(size / self.hours**power, power)
+        return literal(size / self.hours ** (power or 0), power)
 
     def name(self, key: Key, value: Value) -> Expr:
         """The value as the parameter that `key` names, unless it follows other parameters."""
@@ -149,11 +165,17 @@ class Values:
         return value.number
 
     def integer(self, key: Key, written: Any, low: int = 1, high: int = MAX_COUNT) -> int:
-        number = self.fixed(self.read(key, written, PLAIN))
+        plain = type(written) in (int, float) and low <= written <= high
+        number = float(written) if plain else self.fixed(self.read(key, written, PLAIN))
         if not (number.is_integer() and low <= number <= high):
             cause = f"expected a whole number from {low} to {high:,}, not {number:.12g}"
             raise self.document.error(key, cause)
         return int(number)
+
+    def varies(self, key: Key, written: Any) -> bool:
+        """Whether a valid quantity is a constant of the user's, or reads a parameter."""
+        names = language.names_in(_parsed(written))
+        return key in self.document.overridden or any(name in self.named for name in names)
 
     def fraction(self, key: Key, written: Any) -> Value:
         value = self.read(key, written, PLAIN)
@@ -170,15 +192,14 @@ class Values:
                 raise self.document.error(key, f"a mean time must be above 0, not {time.number:g}")
             return literal(1.0).combine("div", time, RATE)
         value = self.read(key, written)
-        if spelling == "afr" and value.power is None and value.number >= 1:
+        if spelling == "afr" and value.power is None and value.number > _LARGEST_AFR:
+            cause = f"an AFR of {value.number:g} could be a percentage or a rate"
             hint = f'Write "{value.number:g}%", or "{value.number:g} per year".'
-            raise self.document.error(key, "this could be a percentage or a rate", hint)
-        if spelling == "afr" and not value.power:
-            value = value.combine("div", self.unit("year"), RATE)
-        elif spelling == "fit" and value.power is None:
-            value = value.combine("mul", self.unit("fit"), RATE)
-        elif value.power is not None:
-            value = self.read(key, written, RATE)
+            raise self.document.error(key, cause, hint)
+        if value.power is None or (spelling == "afr" and value.power == PLAIN):
+            value = self._in_unit_of(spelling, value, RATE)
+        else:
+            self._check_power(key, value, RATE)
         if value.number < 0:
             raise self.document.error(key, "a rate cannot be negative")
         return value
@@ -194,22 +215,53 @@ class Values:
         place = self.document.place(key)
         return laws.Law(law.name, given).clock(expr.TRUE, self.parameters, dotted(key), place)
 
-    def _evaluate(self, node: Node) -> Value:
+    def _in_unit_of(self, spelling: str, value: Value, power: int) -> Value:
+        """A number without a unit, in the unit that its key implies."""
+        if spelling == "afr" and power == RATE:
+            return value.combine("div", self.unit("year"), RATE)
+        if spelling == "fit" and power == RATE:
+            return value.combine("mul", self.unit("fit"), RATE)
+        return value._replace(power=power)
+
+    def _terms(self, node: Node, terms: list[Value], spelling: str) -> list[Value]:
+        """The terms of a sum in one dimension. A unit binds to its own term only."""
+        powers = {term.power for term in terms} - {None}
+        if not powers:
+            return terms
+        power, made = min(filter(None, powers), default=PLAIN), []
+        largest = max(abs(term.number) for term in terms if term.power is not None)
+        for arg, term in zip(node.args, terms, strict=True):
+            doubtful = len(powers) > 1
+            if term.power is None:
+                term = self._in_unit_of(spelling, term, power)
+                # "1 + 2 days" could be three days, and so could a sum of wildly unlike terms.
+                doubtful = not language.names_in(arg) or abs(term.number) > 1e7 * largest > 0
+                doubtful &= power != PLAIN
+            if doubtful:
+                raise InvalidInputError(
+                    "the terms of a sum need the same kind of unit, or none",
+                    hint='Give each its unit, as in "1 h + 2 days", or write "(1 + 2) days".',
+                )
+            made.append(term)
+        return made
+
+    def _evaluate(self, node: Node, spelling: str = "") -> Value:
         if node.op == "number":
             return literal(node.value)
+        if node.op == "unit":
+            return self.unit(node.value)
         if node.op == "name":
             return self.look_up(node.value)
         if node.op not in ("sum", "product", "power"):
             raise InvalidInputError("a quantity has only numbers, parameters, units and + - * / ^")
-        args = [self._evaluate(arg) for arg in node.args]
+        args = [self._evaluate(arg, spelling) for arg in node.args]
         if node.op == "power":
             base, exponent = args
             if exponent.power or (base.power and not self.fixed(exponent).is_integer()):
                 raise InvalidInputError("an exponent is a plain number, and a unit's is whole")
             return base.combine("pow", exponent, base.power and base.power * int(exponent.number))
         if node.op == "sum":
-            if len({arg.power for arg in args}) > 1:
-                raise InvalidInputError("the terms of a sum need the same kind of unit, or none")
+            args = self._terms(node, args, spelling)
             total, *rest = (
                 arg.combine("mul", literal(-1.0), arg.power) if sign == "-" else arg
                 for sign, arg in zip(node.value, args, strict=True)
@@ -240,7 +292,7 @@ def _parsed(written: Any) -> Node:
     if isinstance(written, str):
         if len(written) > _LONGEST:
             raise TooLargeError(f"the quantity has more than {_LONGEST} characters")
-        return language.parse(written)
+        return language.parse(language.with_carets(written))
     try:
         return Node("number", quantity(written))
     except ValueError as error:

@@ -1,0 +1,290 @@
+"""Which conditions read which parts: the default `down`, and the refusal of what has no effect."""
+
+from __future__ import annotations
+
+import collections
+import functools
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
+
+from jaxrare.formats.system import language, schema
+from jaxrare.formats.system.document import Key
+from jaxrare.formats.system.language import Node
+from jaxrare.formats.system.plan import Group, Network, Part, Plan
+from jaxrare.formats.system.schema import REPAIR
+
+Member: TypeAlias = Part | Group | Network
+Scope: TypeAlias = tuple[str, ...]
+Read: TypeAlias = tuple[str, str]  # a function, which is "" for being down, and a name
+
+_SAY_DOWN = 'Say when it is down, as in down = "a and b".'
+
+
+def reads(node: Node) -> Iterator[Read]:
+    if node.op == "name":
+        yield "", node.value
+    elif node.op == "call" and node.value != "at_least":
+        yield node.value, node.args[0].value
+    else:
+        for arg in node.args:
+            yield from reads(arg)
+
+
+class Wiring:
+    """A plan's parts, groups and networks by name, and how its conditions tie them."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.error = plan, plan.error
+        self.items: dict[str, Member] = {**plan.parts, **plan.groups, **plan.networks}
+        self.parse = functools.cache(language.parse)
+        self._fatal = functools.cache(self._fatal_to)
+        self._defaults: dict[Scope, list[Member]] = {}
+        self._held: dict[Scope, list[Member]] = collections.defaultdict(list)
+        self._readers: dict[str, list[Member]] = collections.defaultdict(list)
+        for item in self.items.values():
+            self._held[item.scope].append(item)
+            if isinstance(item, Network):
+                ruled = item.elements
+            elif isinstance(item, Group):
+                named = self._reads(item.down, (*item.key, "down"))
+                ruled = [name for how, name in named if not (how and self._gives(name, "needed"))]
+            else:
+                continue
+            for name in ruled:
+                self._readers[name].append(item)
+
+    def _reads(self, text: str | None, key: Key) -> list[Read]:
+        with self.plan.values.at(key):
+            found = reads(self.parse(text)) if text is not None else ()
+            return [(how, name) for how, name in found if name in self.items]
+
+    def _gives(self, name: str, field: str) -> bool:
+        table = self.plan.table
+        row = table.parts.get(name) or table.groups.get(name)
+        return row is not None and field in row.model_fields_set
+
+    def members(self, scope: Scope) -> list[Member]:
+        """What is in series where no `down` is given: all that no other member's logic covers."""
+        if scope not in self._defaults:
+            held = self._held[scope]
+            free = [
+                item
+                for item in held
+                if not any(r.scope[: len(scope)] == scope for r in self._readers[item.name])
+            ]
+            self._defaults[scope] = free or held  # a circle is reported where it is evaluated
+        return self._defaults[scope]
+
+    def _reach(self, start: Iterable[Read]) -> set[Read]:
+        """All that is read in turn."""
+        found, pending = set(), list(start)
+        while pending:
+            if (read := pending.pop()) in found:
+                continue
+            found.add(read)
+            how, item = read[0], self.items[read[1]]
+            if isinstance(item, Group):
+                pending += self._logic(item.down, (*item.scope, item.name), item.key)
+            elif isinstance(item, Network):
+                pending += [("", name) for name in item.elements]
+            elif how in ("", "working"):
+                pending += [("", name) for name in item.depends_on]
+        return found
+
+    def _logic(self, text: str | None, scope: Scope, key: Key) -> list[Read]:
+        if text is None:
+            return [("", member.name) for member in self.members(scope)]
+        return self._reads(text, (*key, "down"))
+
+    def _fatal_to(self, name: str) -> frozenset[str]:
+        """What takes this item down without any other failure, itself included."""
+        item = self.items[name]
+        if isinstance(item, Group):
+            return self._fatal_in(item.down, (*item.scope, name)) | {name}
+        needs = item.depends_on if isinstance(item, Part) else item.elements
+        return frozenset([name]).union(*map(self._fatal, needs))
+
+    def _fatal_in(self, text: str | None, scope: Scope) -> frozenset[str]:
+        if text is None:
+            return frozenset().union(*(self._fatal(item.name) for item in self.members(scope)))
+        return self._fatal_at(self.parse(text))
+
+    def _fatal_at(self, node: Node) -> frozenset[str]:
+        if node.op == "and" or (node.op == "call" and node.value == "at_least"):
+            terms = node.args[node.op == "call" :]
+            least = len(terms)
+            if node.op == "call":
+                least = node.args[0].value if node.args[0].op == "number" else 2
+            votes = collections.Counter(name for term in terms for name in self._fatal_at(term))
+            return frozenset(name for name, count in votes.items() if count >= least)
+        if node.op == "or":
+            return frozenset().union(*map(self._fatal_at, node.args))
+        # Counts are taken to fall with whatever all of the counted units need.
+        each = [self._fatal(name) for _, name in reads(node) if name in self.items]
+        return frozenset.intersection(*each) if each else frozenset()
+
+    def check(self) -> list[str]:
+        """Refuse what cannot act as it seems to. Call it once the conditions are known to be valid.
+
+        Returns:
+            What is unused, but does no harm.
+        """
+        plan = self.plan
+        downing = self._reach(self._logic(plan.table.down, (), ()))
+        others = [r for k, text in plan.table.labels.items() for r in self._reads(text, (k,))]
+        for part in plan.parts.values():
+            others += [("", name) for name in (*part.depends_on, *part.repair_depends_on)]
+            others += self._reads(part.dormant_when, part.key)
+        read = downing | self._reach(others)
+        names = {name for _, name in read}
+        for group in plan.groups.values():
+            self._check_group(group, names)
+            if group.down is None and group.name in names:
+                self._check_series((*group.scope, group.name), group.key)
+        if plan.table.down is None:
+            self._check_series((), ())
+        self._check_counts(downing)
+        self._check_lone_units(read)
+        unused = [*self._check_crews_and_parts(names), *self._check_parameters()]
+        for name, item in self.items.items():
+            if ("", name) not in read and self._gives(name, "needed"):
+                unused.append(f"{name}.needed, since no condition asks if '{name}' is down")
+            if isinstance(item, Network) and name not in names:
+                hint = f'Write down = "not connected({name})".'
+                raise self.error(item.key, "no condition reads this network", hint)
+        return unused
+
+    def _check_group(self, group: Group, read: set[str]) -> None:
+        held, key = self._held[(*group.scope, group.name)], group.key
+        if group.down is not None and group.name not in read:
+            hint = "Name it in the system's down or in a label, or remove it."
+            raise self.error(key, "no condition reads this group, so its down has no effect", hint)
+        if not held and group.count > 1:
+            cause = "nothing is within this group, so its copies would be one and the same"
+            raise self.error((*key, "count"), cause, f'Give its parts within = "{group.name}".')
+        if group.down is not None or self._gives(group.name, "count"):
+            return
+        several = [item for item in held if not isinstance(item, Network) and item.count > 1]
+        unsaid = any(not self._gives(item.name, "needed") for item in several)
+        if self._gives(group.name, "needed") and (len(held) > 1 or unsaid):
+            cause = "this counts copies of the group, not what is within it, and there is one copy"
+            raise self.error((*key, "needed"), cause, f"{_SAY_DOWN} Or give count.")
+
+    def _check_series(self, scope: Scope, key: Key) -> None:
+        """Refuse the default `down` where it would put a backup in series with what it backs up."""
+        members = {item.name: item for item in self.members(scope)}
+        fatal = collections.Counter(name for member in members for name in self._fatal(member))
+
+        def refuse(name: str, why: str) -> None:
+            cause = f"no down is given, and '{name}' may or may not be in series: {why}"
+            raise self.error(key or self.items[name].key, cause, _SAY_DOWN)
+
+        for item in self._inside(scope):
+            if isinstance(item, Part):
+                for name in item.depends_on:
+                    if name in members and fatal[name] == 1:
+                        refuse(name, f"'{item.name}' depends_on it, and has a backup")
+                if item.dormant_when is not None and fatal[item.name]:
+                    for name in self._negated(self.parse(item.dormant_when)):
+                        if fatal[name] and name != item.name:
+                            refuse(name, f"'{item.name}' is dormant_when it is up, like a backup")
+            holder = item.scope[len(scope) : len(scope) + 1]
+            if holder and holder[0] in members and fatal[item.name]:
+                group = self.plan.groups[holder[0]]
+                if group.down is None and not self._gives(group.name, "needed"):
+                    for reader in self._readers[item.name]:
+                        if reader.scope == scope and reader is not group:
+                            refuse(group.name, f"'{reader.name}' has its own rule for it")
+
+    def _inside(self, scope: Scope) -> Iterator[Member]:
+        for item in self._held[scope]:
+            yield item
+            if isinstance(item, Group):
+                yield from self._inside((*scope, item.name))
+
+    def _negated(self, node: Node) -> list[str]:
+        if node.op == "not":
+            return [name for how, name in reads(node) if not how]
+        return [name for arg in node.args for name in self._negated(arg)]
+
+    def _check_counts(self, read: set[Read]) -> None:
+        """failed(x) leaves out two ways of being down, so something else must read them."""
+        names = {name for _, name in read}
+        for name, part in self.plan.parts.items():
+            if ("failed", name) not in read or {("", name), ("working", name)} & read:
+                continue
+            missed = [f"depends_on '{other}'" for other in part.depends_on if other not in names]
+            if part.recovery and ("uncovered", name) not in read:
+                missed.append("has a recovery_time")
+            if missed:
+                raise self.error(
+                    part.key,
+                    f"it {missed[0]}, but down reads only failed({name}), which leaves that out",
+                    f"Count working({name}) instead. Or name the other cause in down too.",
+                )
+
+    def _check_lone_units(self, read: set[Read]) -> None:
+        """beta and coverage act on a part's other units, so there must be some."""
+        parts = self.plan.parts.values()
+        for field in ("beta", "coverage"):
+            giving = [
+                p for p in parts if any(getattr(m, field) is not None for m in p.modes.values())
+            ]
+            lone = [part for part in giving if part.is_lone]
+            series = self._fatal_in(self.plan.table.down, ()) if lone else frozenset()
+            for part in lone:
+                recovers = field == "coverage" and part.recovery is not None
+                if recovers and ("uncovered", part.name) in read:
+                    continue
+                # A column filled down a list is harmless where one failure is already too many.
+                if part.name in series and (recovers or len(lone) < len(giving)):
+                    continue
+                raise self.error(
+                    (*part.key, field),
+                    "this acts on the part's other units, and it has only one",
+                    f"Add uncovered({part.name}) to down."
+                    if recovers
+                    else "Make like units one part with a count. For unlike ones, use "
+                    + ("[causes]." if field == "beta" else "affects."),
+                )
+
+    def _check_crews_and_parts(self, read: set[str]) -> Iterator[str]:
+        plan = self.plan
+        served = collections.defaultdict(list)
+        for part in plan.parts.values():
+            for mode in part.modes.values():
+                served[mode.crew].append((part, mode))
+        for name, crew in plan.crews.items():
+            if not served[crew]:
+                hint = f'Give the parts that it repairs crew = "{name}".'
+                raise self.error(crew.key, "this crew repairs nothing", hint)
+            idle = crew.repair and all(mode.repair is not crew.repair for _, mode in served[crew])
+            if idle and not any(key[-1] in REPAIR for key in plan.document.overridden):
+                cause = "its repair time has no effect, since each of its parts has its own"
+                raise self.error(crew.key, cause, "Remove it. Add any travel to the parts' times.")
+        busy = {
+            crew
+            for crew, pairs in served.items()
+            if crew and crew.policy != "dedicated" and any(part.name in read for part, _ in pairs)
+        }
+        for name, part in plan.parts.items():
+            modes = part.modes.values()
+            if name in read or any(mode.affects for mode in modes):
+                continue
+            if not any(mode.crew in busy for mode in modes):
+                hint = "Name it in down or in a label, or remove it."
+                raise self.error(
+                    part.key, "no condition reads this part, so it has no effect", hint
+                )
+            yield f"part {name}, which no condition reads; it only keeps its crew busy"
+
+    def _check_parameters(self) -> Iterator[str]:
+        values = self.plan.values
+        for name in values.named:
+            if name in values.mentioned:
+                continue
+            if name in (*schema.PartTable.model_fields, *schema.SystemTable.model_fields):
+                cause = "nothing reads this parameter; it does not set the key of the same name"
+                hint = f'Write {name} = "{name}" where it applies, or move it there.'
+                raise self.error(("parameters", name), cause, hint)
+            yield f"parameter {name}"
