@@ -276,7 +276,6 @@ def test_repair_policies(policy, size, start_at, start_at_total, pauses):
             priority=RANK.index(name) + 1 if policy == "priority" else None,
             repair_depends_on="c" if pauses and name == "a" else None,
         )
-    system.label("third", "c")
     expected = crewed_by_hand(policy, size, start_at, start_at_total, pauses)
     assert answers(system.build(down="a or b")) == close(expected)
 

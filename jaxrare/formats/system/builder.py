@@ -110,7 +110,7 @@ class System:
 
         place = caller(1)
         tables = _as_tables({**self._tables, "down": down}, place)
-        document = Document(place.source, tables, {**self._places, ("down",): place})
+        document = Document(place.source, tables, {**self._places, ("down",): place}, is_file=False)
         for name, listed in self._graphs.items():
             copy = dataclasses.replace(listed, tables=_as_tables(listed.tables, place))
             document.merge_links(name, copy)

@@ -28,6 +28,7 @@ class Document:
 
     Attributes:
         overridden: The keys whose values are the user's constants.
+        is_file: A file has one `down`, where a program may build the same parts under several.
     """
 
     source: str
@@ -36,6 +37,7 @@ class Document:
     assumptions: list[str] = dataclasses.field(default_factory=list)
     unused: list[str] = dataclasses.field(default_factory=list)
     overridden: set[Key] = dataclasses.field(default_factory=set)
+    is_file: bool = True
 
     def place(self, key: Key) -> Place:
         """Where the key was written, or else the nearest table round it."""

@@ -138,27 +138,22 @@ class Wiring:
         read = downing | self._reach(others)
         names = {name for _, name in read}
         for group in plan.groups.values():
-            self._check_group(group, names)
+            self._check_group(group)
             if group.down is None and group.name in names:
                 self._check_series((*group.scope, group.name), group.key)
         if plan.table.down is None:
             self._check_series((), ())
         self._check_counts(downing)
         self._check_lone_units(read)
-        unused = [*self._check_crews_and_parts(names), *self._check_parameters()]
-        for name, item in self.items.items():
-            if ("", name) not in read and self._gives(name, "needed"):
+        self._check_crews()
+        unused = [*self._unread(names), *self._check_parameters()]
+        for name in self.items:
+            if name in names and ("", name) not in read and self._gives(name, "needed"):
                 unused.append(f"{name}.needed, since no condition asks if '{name}' is down")
-            if isinstance(item, Network) and name not in names:
-                hint = f'Write down = "not connected({name})".'
-                raise self.error(item.key, "no condition reads this network", hint)
         return unused
 
-    def _check_group(self, group: Group, read: set[str]) -> None:
+    def _check_group(self, group: Group) -> None:
         held, key = self._held[(*group.scope, group.name)], group.key
-        if group.down is not None and group.name not in read:
-            hint = "Name it in the system's down or in a label, or remove it."
-            raise self.error(key, "no condition reads this group, so its down has no effect", hint)
         if not held and group.count > 1:
             cause = "nothing is within this group, so its copies would be one and the same"
             raise self.error((*key, "count"), cause, f'Give its parts within = "{group.name}".')
@@ -248,7 +243,7 @@ class Wiring:
                     + ("[causes]." if field == "beta" else "affects."),
                 )
 
-    def _check_crews_and_parts(self, read: set[str]) -> Iterator[str]:
+    def _check_crews(self) -> None:
         plan = self.plan
         served = collections.defaultdict(list)
         for part in plan.parts.values():
@@ -262,21 +257,25 @@ class Wiring:
             if idle and not any(key[-1] in REPAIR for key in plan.document.overridden):
                 cause = "its repair time has no effect, since each of its parts has its own"
                 raise self.error(crew.key, cause, "Remove it. Add any travel to the parts' times.")
-        busy = {
-            crew
-            for crew, pairs in served.items()
-            if crew and crew.policy != "dedicated" and any(part.name in read for part, _ in pairs)
-        }
-        for name, part in plan.parts.items():
-            modes = part.modes.values()
+
+    def _unread(self, read: set[str]) -> Iterator[str]:
+        parts = [part for name, part in self.plan.parts.items() if name in read]
+        crews = {mode.crew for part in parts for mode in part.modes.values()}
+        busy = {crew for crew in crews if crew and crew.policy != "dedicated"}
+        for name, item in self.items.items():
+            modes = item.modes.values() if isinstance(item, Part) else ()
+            only_copies = isinstance(item, Group) and item.down is None
             if name in read or any(mode.affects for mode in modes):
                 continue
-            if not any(mode.crew in busy for mode in modes):
-                hint = "Name it in down or in a label, or remove it."
+            kind = type(item).__name__.lower()
+            if only_copies and not self._gives(name, "needed"):
+                continue
+            if self.plan.document.is_file and not (only_copies or {m.crew for m in modes} & busy):
+                hint = "Name it in the system's down or in a label, or remove it."
                 raise self.error(
-                    part.key, "no condition reads this part, so it has no effect", hint
+                    item.key, f"no condition reads this {kind}: it has no effect", hint
                 )
-            yield f"part {name}, which no condition reads; it only keeps its crew busy"
+            yield f"{kind} {name}, which no condition reads"
 
     def _check_parameters(self) -> Iterator[str]:
         values = self.plan.values
