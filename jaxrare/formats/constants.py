@@ -39,7 +39,9 @@ def _from_text(name: str, text: str) -> Any:
     if text.strip().lower() in ("true", "false"):
         return text.strip().lower() == "true"
     source = Source(f"the constant '{name}'", text, numbered=False)
-    return Scope().evaluate(parse_expression(source)).value
+    scope, written = Scope(), parse_expression(source)
+    tree = scope.evaluate(written)
+    return tree.value if tree.op == "const" else scope.fix(written, tree.kind, "it")
 
 
 def supplied_values(

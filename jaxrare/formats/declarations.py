@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import gc
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, UnsupportedError
-from jaxrare.formats.ranges import LARGEST_VALUE
 from jaxrare.formats.scope import Frame, MissingConstantError, Node, Scope
-from jaxrare.model import expr
-from jaxrare.model.expr import Expr
+from jaxrare.model.arithmetic import LARGEST_VALUE
 from jaxrare.model.model import Model, Variable
 
 
@@ -74,49 +71,6 @@ def declare_variable(
     variable = Variable(name, low, high, first, place=written.place)
     scope.ranges.declare(variable)
     return variable
-
-
-def single_start(
-    scope: Scope, variables: Sequence[Variable], free: Iterable[str], condition: Expr, at: Node
-) -> list[Variable]:
-    """`variables`, with the `free` ones starting at the only values that meet `condition`."""
-    open_ = set(free)
-    known = {
-        v.name: v.start for v in variables if v.name not in open_ or v.low == v.high is not None
-    }
-    scope.fixed |= expr.parameters_of(condition)
-    values = {expr.param(name): value for name, value in scope.parameters.items()}
-    settled = dict(known)
-    while True:
-        values |= {expr.var(name): value for name, value in settled.items()}
-        scope.spend(len(values), at)
-        (condition,) = expr.substitute([condition], values)
-        settled = _forced(condition, {v.name: v for v in variables if v.name not in known})
-        if not settled:
-            break
-        known |= settled
-    if condition is expr.FALSE:
-        raise InvalidInputError("no state meets this condition on the start state", at.place)
-    for variable in variables:
-        if variable.name not in known:
-            raise UnsupportedError(
-                f"the start state is not fixed: '{variable.name}' is given no single value",
-                at.place,
-                "jaxrare needs one start state. Give each variable a value, as in x=0 & !b.",
-            )
-    return [dataclasses.replace(variable, start=known[variable.name]) for variable in variables]
-
-
-def _forced(condition: Expr, variables: Mapping[str, Variable]) -> dict[str, int]:
-    forced = {}
-    for part in condition.args if condition.op == "and" else [condition]:
-        if part.op in ("eq", "ne") and part.args[0].op == "var" and part.args[1].kind == "int":
-            name, value = part.args[0].value, part.args[1]
-            if value.op == "const" and part.op == "eq":
-                forced[name] = value.value
-            elif value is expr.ZERO and variables[name].is_bool:
-                forced[name] = 1
-    return forced
 
 
 def define_labels(scope: Scope, labels: Iterable[tuple[Node, Node]]) -> None:

@@ -91,7 +91,9 @@ class Network:
                 )
                 scaled = [Branch(b.weight / value, b.updates) for b in command.branches]
                 return self.distribution(command._replace(branches=scaled))
-        valid = expr.all_of([expr.apply("abs", total - 1) <= _ROUNDING, *(w >= 0 for w in weights)])
+        # Jumps go in proportion to their weights, so a sum that reads the state needs no scaling.
+        room = _SHORT_DECIMALS if total.stateful else _ROUNDING
+        valid = expr.all_of([expr.apply("abs", total - 1) <= room, *(w >= 0 for w in weights)])
         self._require(command, valid, "the probabilities here are negative or do not sum to 1")
         return command
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import decimal
 import functools
-import math
 from collections.abc import Callable
 
 from jaxrare.errors import InvalidInputError
@@ -59,8 +58,10 @@ def _choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
 
 
 def _modulo(left: Expr, right: Expr) -> Expr:
-    if right.op == "const" and right.value == 0:
-        return expr.const(math.nan)  # an error wherever it is used, and harmless where it is not
+    if right.op == "const" and not right.value > 0:
+        # Not folded: it is an error wherever it is used, and harmless where it is not.
+        kind: expr.Kind = "real" if "real" in (left.kind, right.kind) else "int"
+        return Expr("mod", (left, right), None, kind)
     return left % right
 
 

@@ -6,7 +6,7 @@ from jaxrare.errors import InvalidInputError, suggest
 from jaxrare.formats.questions import PropertyTable, scope_of
 from jaxrare.formats.steps import count_steps
 from jaxrare.formats.text import Source
-from jaxrare.model import expr
+from jaxrare.model import expr, undefined
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Measure, Property, Query
 from jaxrare.model.model import Model
@@ -30,7 +30,9 @@ def resolve(model: Model, measure: Measure | Property | Query) -> Query:
             f"expected a measure, not {measure!r}",
             hint="Pass one such as MTTF(), Unreliability(840) or Property('S=? [ x=0 ]').",
         )
-    return count_steps(model, measure)
+    if isinstance(model.properties, PropertyTable) and model.properties.vet:
+        measure = model.properties.vet(model, measure)
+    return undefined.with_checks(model, count_steps(model, measure))
 
 
 def _property(model: Model, text: str) -> Query:
@@ -40,7 +42,7 @@ def _property(model: Model, text: str) -> Query:
     for name in (text, text.strip().strip('"')):
         if name in table:
             return table.query(model, name) if isinstance(table, PropertyTable) else table[name]
-    if "[" not in text and "?" not in text:
+    if "[" not in text and "?" not in text and not any(f'"{name}"' in text for name in table):
         listed = f"Its properties are: {', '.join(list(table)[:30])}." if table else ""
         raise InvalidInputError(
             f"{model.name} has no property named '{text[:80]}'",

@@ -5,18 +5,21 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, UnsupportedError
 from jaxrare.formats.ranges import Ranges
 from jaxrare.formats.scope import Definition, Node, Scope
+from jaxrare.formats.start import single_start
 from jaxrare.formats.steps import count_steps
 from jaxrare.model import expr
+from jaxrare.model.arithmetic import evaluate_constants
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Ask, Query, check_not_tiny, reward_rate
 from jaxrare.model.model import Model, Requirement, Reward
-from jaxrare.model.program import evaluate_constants
+
+VALUE = Expr("var", (), "<value>", "real")  # stands for a property in arithmetic on it
 
 
 class Bound(NamedTuple):
@@ -51,7 +54,9 @@ class Question:
     """A `Query` that is not yet tied to the values of the parameters.
 
     Attributes:
-        complement: The answer is 1 minus the quantity.
+        complement: The quantity is 1 minus the chance.
+        scale, offset: The answer is `offset + scale * quantity`.
+        start: The state that it is asked of, if that is not the model's start.
     """
 
     ask: Ask
@@ -62,6 +67,44 @@ class Question:
     lower: Bound | None = None
     upper: Bound | None = None
     complement: bool = False
+    scale: Expr = expr.ONE
+    offset: Expr = expr.ZERO
+    start: Mapping[str, int] | None = None
+
+    def within(self, formula: Expr, written: Node) -> Question:
+        """This question, put for `VALUE` in a multiple of it plus a constant."""
+        scale, offset, place = expr.ONE, expr.ZERO, written.place
+        while formula is not VALUE:
+            moving = [arg for arg in formula.args if arg.stateful]
+            fixed = [arg for arg in formula.args if not arg.stateful]
+            if formula.kind == "bool":
+                hint = "Ask for the value alone."
+                raise UnsupportedError(
+                    "a comparison with a threshold is not supported", place, hint
+                )
+            if len(moving) == 1 and formula.op == "add":
+                offset += scale * expr.add(*fixed)
+            elif len(moving) == 1 and formula.op == "mul":
+                scale = expr.multiply(scale, *fixed)
+            elif formula.op == "div" and fixed and moving[0] is formula.args[0]:
+                scale /= fixed[0]
+            else:
+                raise UnsupportedError(
+                    "this arithmetic on a property is not supported",
+                    place,
+                    "A property may be multiplied by a constant other than 0, and added to one.",
+                )
+            formula = moving[0]
+        offset += scale * self.offset
+        return dataclasses.replace(self, scale=scale * self.scale, offset=offset)
+
+    def starting(self, model: Model, scope: Scope, states: Node) -> Question:
+        """This question under a filter, which must pick one state."""
+        condition = scope.typed(states, "bool", "a filter")
+        if self.start is not None:  # an inner filter has made it one number
+            return self
+        variables = single_start(scope, model.variables, model.rows, condition, states, "a filter")
+        return dataclasses.replace(self, start={v.name: v.start for v in variables})
 
     def query(self, model: Model, name: str) -> Query:
         earliest, time = self._interval(model)
@@ -69,6 +112,7 @@ class Question:
         if ask is Ask.REACH and earliest and earliest == time and self.avoid is expr.FALSE:
             ask, target, reward = Ask.INSTANT, expr.FALSE, Reward(expr.as_number(target))
             earliest = 0.0
+        scale, offset = self._scale_and_offset(model)
         query = Query(
             ask=ask,
             name=name,
@@ -77,11 +121,40 @@ class Question:
             reward=reward_rate(model, reward),
             time=time,
             earliest=earliest,
-            scale=-1.0 if self.complement else 1.0,
-            offset=1.0 if self.complement else 0.0,
-            model=self._never_negative(model),
+            scale=scale,
+            offset=offset,
+            impulses=reward.impulses,
+            model=self._started(model, self._never_negative(model)),
         )
         return count_steps(model, query)
+
+    def _scale_and_offset(self, model: Model) -> tuple[float, float]:
+        trees = [self.scale, self.offset]
+        if self.complement:
+            trees = [-self.scale, self.offset + self.scale]
+        if read := expr.parameters_of(*trees):
+            parts = [self.target, self.avoid, self.reward.rate, *self.reward.impulses.values()]
+            parts += [t for e in model.events for t in (e.guard, e.rate, *e.updates.values())]
+            # A sensitivity would miss the part that comes through the factor.
+            if both := read & expr.parameters_of(*parts):
+                raise UnsupportedError(
+                    f"arithmetic on a property with '{min(both)}', which the model also reads, "
+                    "is not supported",
+                    self.place,
+                    "Write its value as a number, or put the factor in a reward.",
+                )
+        scale, offset = evaluate_constants(trees, model.parameters)
+        if not (scale and math.isfinite(scale) and math.isfinite(offset)):
+            cause = f"this is the property times {scale:g}, plus {offset:g}, which asks nothing"
+            raise InvalidInputError(cause, self.place)
+        return scale, offset + 0.0
+
+    def _started(self, model: Model, changed: Model | None) -> Model | None:
+        start = self.start
+        if start is None or all(start[v.name] == v.start for v in model.variables):
+            return changed
+        variables = tuple(dataclasses.replace(v, start=start[v.name]) for v in model.variables)
+        return dataclasses.replace(changed or model, variables=variables)
 
     def _interval(self, model: Model) -> tuple[float, float | None]:
         lower, upper = self.lower, self.upper
@@ -111,17 +184,29 @@ class Question:
         return dataclasses.replace(model, requirements=(*model.requirements, check))
 
 
+def until(op: str, left: Expr, right: Expr) -> dict[str, Any]:
+    """The fields of a question for until ("U"), weak until ("W") or release ("R")."""
+    avoid, target = {
+        "U": (~left, right),
+        "W": (~left | right, ~left & ~right),
+        "R": (left, ~right),
+    }[op]
+    return {"ask": Ask.REACH, "avoid": avoid, "target": target, "complement": op != "U"}
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class PropertyTable(Mapping[str, Query]):
     """A model's properties by name. One that could not be read raises when it is looked up.
 
     Attributes:
         unset: The constants that have no value, and what is defined from them.
+        vet: Checks that no choice which the model leaves open changes a query's answer.
     """
 
     questions: Mapping[str, Question | JaxrareError]
     unset: Mapping[str, Definition]
     model: Model
+    vet: Callable[[Model, Query], Query] | None = None
 
     def query(self, model: Model, name: str) -> Query:
         """The property `name` at the parameters of `model`."""
@@ -144,11 +229,14 @@ class PropertyTable(Mapping[str, Query]):
 
 
 def with_questions(
-    model: Model, questions: Mapping[str, Question | JaxrareError], scope: Scope
+    model: Model,
+    questions: Mapping[str, Question | JaxrareError],
+    scope: Scope,
+    vet: Callable[[Model, Query], Query] | None = None,
 ) -> Model:
     """`model` with these properties."""
     unset = {name: what for name, what in scope.definitions.items() if name not in scope.values}
-    return dataclasses.replace(model, properties=PropertyTable(questions, unset, model))
+    return dataclasses.replace(model, properties=PropertyTable(questions, unset, model, vet))
 
 
 def scope_of(model: Model) -> Scope:

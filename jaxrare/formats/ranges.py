@@ -1,15 +1,17 @@
-"""Bounds on the numbers in a model, from the ranges of its variables."""
+"""Bounds on the numbers in a model, from the ranges of its variables.
+
+They decide which products a reader writes as reals, and so are part of a model's structure hash:
+tighter ones would turn stored proposals and checkpoints away.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Variable
-
-LARGEST_VALUE = expr.LARGEST_INT // 2  # of a variable
 
 
 class Ranges:
@@ -23,22 +25,21 @@ class Ranges:
             self.declare(variable)
 
     def declare(self, variable: Variable) -> None:
-        low = -LARGEST_VALUE if variable.low is None else variable.low
-        high = LARGEST_VALUE if variable.high is None else variable.high
+        low, high = variable.span
         self._known[expr.var(variable.name)] = float(low), float(high)
 
     def never_negative(self, tree: Expr) -> bool:
         return self.of(tree)[0] >= 0
 
     def of(self, tree: Expr) -> tuple[float, float]:
-        for node in _new_nodes(tree, self._known):
+        for node in expr.walk([tree], self._known):
             self._known[node] = self._combine(node)
         return self._known[tree]
 
     def widen(self, tree: Expr) -> Expr:
         """`tree`, with real arithmetic wherever 32-bit integers could wrap or drop a fraction."""
         done = self._widened
-        for node in _new_nodes(tree, done):
+        for node in expr.walk([tree], done):
             args = [done[arg] for arg in node.args]
             if node.kind == "int" and node.op in ("mul", "pow") and not self._fits(node):
                 args[0] = args[0] * 1.0
@@ -83,15 +84,3 @@ def _product(spans: list[tuple[float, float]]) -> tuple[float, float]:
         corners = [a * b if a and b else 0.0 for a in (low, high) for b in span]
         low, high = min(corners), max(corners)
     return low, high
-
-
-def _new_nodes(root: Expr, done: Container[Expr]) -> Iterator[Expr]:
-    """The nodes that are not in `done`, operands first. The caller adds each as it comes."""
-    stack = [(root, False)]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
-        elif node not in done:
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in node.args)

@@ -5,6 +5,7 @@ PRISM and JANI share this. Nothing here recurses, so depth costs only memory.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Generator, Mapping, Sequence
@@ -21,9 +22,9 @@ from jaxrare.errors import (
 from jaxrare.formats import operators
 from jaxrare.formats.ranges import Ranges
 from jaxrare.formats.text import Source
-from jaxrare.model import expr, precise
+from jaxrare.model import expr, precise, undefined
+from jaxrare.model.arithmetic import Arithmetic, evaluate_constants
 from jaxrare.model.expr import Expr, Kind
-from jaxrare.model.program import evaluate_constants
 
 # After formulas, functions and renamed modules are expanded. An operand counts 1.
 MOST_WORK = 4_000_000
@@ -60,12 +61,12 @@ class Node:
 
 
 class Definition(NamedTuple):
-    """A constant (which has a kind), a formula, or a function (which has arguments)."""
+    """A constant (which has a kind), a formula, or a function (which has arguments too)."""
 
     name: Node
     body: Node | None
     kind: Kind | None = None
-    arguments: tuple[str, ...] = ()
+    arguments: tuple[tuple[str, Kind], ...] = ()
 
 
 class Frame:
@@ -76,8 +77,10 @@ class Frame:
         renaming: Mapping[str, str] | None = None,
         bound: Mapping[str, Expr] | None = None,
         outer: Frame | None = None,
+        functions: Mapping[str, Definition] | None = None,
     ) -> None:
         self.renaming, self.bound, self.outer = renaming or {}, bound or {}, outer
+        self.functions = functions or {}
         self.done: dict[str, Expr] = {}
         self.mentioned: set[str] = set()
 
@@ -102,6 +105,7 @@ class Scope:
         self.definitions: dict[str, Definition] = {}
         self.functions: dict[str, Definition] = {}
         self.labels: dict[str, Expr] = {}
+        self.refused_labels: dict[str, JaxrareError] = {}
         self.supplied: dict[str, bool | int | float] = {}
         self.parameters: dict[str, float] = {}
         self.fixed: set[str] = set()
@@ -166,6 +170,8 @@ class Scope:
             raise InvalidInputError(f"{role} must be constant, but reads '{name}'", node.place)
         if tree.op != "const":
             self.fixed |= expr.parameters_of(tree)
+            if fault := undefined.fault_in_constant(tree, Arithmetic(self.parameters)):
+                raise InvalidInputError(f"{role} has no value: {fault}", node.place)
         value = self.value_of(tree)
         if not math.isfinite(value):
             raise InvalidInputError(f"{role} is not finite ({value})", node.place)
@@ -179,6 +185,8 @@ class Scope:
         if node.op == "name":
             return (yield from self._name(node, frame))
         if node.op == "label":
+            if node.value in self.refused_labels:
+                raise copy.copy(self.refused_labels[node.value])
             if node.value not in self.labels:
                 hint = suggest(node.value, self.labels)
                 raise InvalidInputError(f'unknown label "{node.value}"', node.place, hint)
@@ -212,7 +220,7 @@ class Scope:
             if name in frame.done:
                 self.used.add(name)
                 return frame.done[name]
-        frame.mentioned.add(name)
+        (frame.outer or frame).mentioned.add(name)
         name = frame.renaming.get(name, name)
         self.used.add(name)
         if name not in self.values:
@@ -256,7 +264,7 @@ class Scope:
         return expr.param(name)
 
     def _call(self, node: Node, args: list[Expr], frame: Frame) -> _Steps:
-        function = self.functions.get(node.value)
+        function = (frame.outer or frame).functions.get(node.value, self.functions.get(node.value))
         if function is None or function.body is None:
             hint = suggest(node.value, [*self.functions, *operators.FUNCTIONS])
             raise InvalidInputError(f"unknown function '{node.value}'", node.place, hint)
@@ -266,10 +274,20 @@ class Scope:
                 node.place,
             )
         self.spend(OPERATOR_WORK, node)
-        inner = Frame(
-            bound=dict(zip(function.arguments, args, strict=True)), outer=frame.outer or frame
-        )
-        return (yield from self._enter(node, function.body, inner))
+        bound = {
+            name: self._declared(arg, kind, f"the argument '{name}'", node)
+            for (name, kind), arg in zip(function.arguments, args, strict=True)
+        }
+        inner = Frame(bound=bound, outer=frame.outer or frame)
+        value = yield from self._enter(node, function.body, inner)
+        return self._declared(value, function.kind or "real", f"the value of '{node.value}'", node)
+
+    def _declared(self, tree: Expr, kind: Kind, role: str, node: Node) -> Expr:
+        """`tree`, if it is of `kind`. An integer past 32 bits, though held as a real, is one."""
+        large = (kind, tree.kind) == ("int", "real")
+        if large and Arithmetic(self.parameters).numbers([tree])[0].whole:
+            return tree
+        return _require(tree, kind, role, node)
 
     def _names_in(self, formula: str) -> set[str]:
         if formula not in self._reads:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.errors import InvalidInputError
 from jaxrare.model import expr
-from jaxrare.model.arithmetic import LARGEST_VALUE, Arithmetic
+from jaxrare.model.arithmetic import Arithmetic
 from jaxrare.model.expr import Expr, Kind
 from jaxrare.model.model import Event, Model
 from jaxrare.model.program import Program, Shapes
@@ -58,14 +58,10 @@ class Chain:
         self.events = [model.events[k] for k in self.numbers]
         self.rate_trees = [trees[k] for k in self.numbers]
         self.start = np.array([variable.start for variable in model.variables], np.int32)
-        limit = LARGEST_VALUE
-        self.low = np.array([-limit if v.low is None else v.low for v in model.variables], np.int32)
-        self.high = np.array(
-            [limit if v.high is None else v.high for v in model.variables], np.int32
-        )
+        self.low = np.array([variable.span[0] for variable in model.variables], np.int32)
+        self.high = np.array([variable.span[1] for variable in model.variables], np.int32)
         self._rows = {**model.rows, CHOSEN: len(self.start)}
-        spans = zip(self.low.tolist(), self.high.tolist(), strict=True)
-        self._arithmetic = Arithmetic(model.parameters, dict(zip(model.rows, spans, strict=True)))
+        self._arithmetic = Arithmetic(model.parameters, model.spans)
 
     def program(self, outputs: Sequence[Expr], kind: Kind) -> Program:
         """Compile expressions over this model's variables and parameters."""

@@ -7,6 +7,7 @@ import enum
 import math
 import numbers
 import sys
+from collections.abc import Mapping
 from typing import ClassVar
 
 from jaxrare.errors import InvalidInputError, Place
@@ -43,6 +44,7 @@ class Query:
         model: The model to ask, if the query needed it changed (by a step counter, say).
         down: The condition of the named measure that this stands for; None for a property.
         frequency: `reward` is the rate at which `down` turns true.
+        impulses: What each event pays, by its number. `reward` includes it.
     """
 
     ask: Ask
@@ -57,6 +59,7 @@ class Query:
     model: Model | None = None
     down: Expr | None = None
     frequency: bool = False
+    impulses: Mapping[int, Expr] = dataclasses.field(default_factory=dict)
 
     @property
     def stops_at_target(self) -> bool:
@@ -188,7 +191,14 @@ class FailureFrequency(Measure):
         after = Aftermath(down)
         crossings = {k: expr.as_number(after.of(e.updates)) for k, e in enumerate(model.events)}
         reward = expr.where(down, 0, reward_rate(model, Reward(impulses=crossings)))
-        return Query(ask=Ask.LONG_RUN, name=self.name, down=down, reward=reward, frequency=True)
+        return Query(
+            ask=Ask.LONG_RUN,
+            name=self.name,
+            down=down,
+            reward=reward,
+            frequency=True,
+            impulses={k: expr.where(down, 0, pay) for k, pay in crossings.items()},
+        )
 
 
 @dataclasses.dataclass(frozen=True)

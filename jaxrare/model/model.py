@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError, suggest
 from jaxrare.model import expr, precise
+from jaxrare.model.arithmetic import LARGEST_VALUE
 from jaxrare.model.expr import Expr
 from jaxrare.model.hashing import digest
 
@@ -23,6 +24,12 @@ class Variable:
     start: int
     is_bool: bool = False
     place: Place | None = None
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """Its least and greatest value. Where there is no bound, a limit stands for it."""
+        low = -LARGEST_VALUE if self.low is None else self.low
+        return low, LARGEST_VALUE if self.high is None else self.high
 
     @property
     def read(self) -> Expr:
@@ -149,6 +156,10 @@ class Model:
     def rows(self) -> dict[str, int]:
         """The row of each variable in a state array."""
         return {variable.name: row for row, variable in enumerate(self.variables)}
+
+    @functools.cached_property
+    def spans(self) -> dict[str, tuple[int, int]]:
+        return {variable.name: variable.span for variable in self.variables}
 
     @functools.cached_property
     def vanishing(self) -> Expr:

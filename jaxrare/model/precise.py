@@ -20,7 +20,6 @@ from jaxrare.model.operations import OPERATIONS
 
 _DIGITS = decimal.Context(prec=100, traps=[])
 _NOISE = Decimal("1e-90")  # what is left of a sum that cancels, relative to its terms
-_TIE = Decimal("1e-15")  # reals that are closer than this are equal
 _LAST_BIT = Decimal(2**-52)
 _LARGEST_DENOMINATOR = 10**6
 _CLOSE = 1e-9
@@ -62,6 +61,9 @@ def _written_as(value: float) -> Decimal:
         fraction = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
         if float(fraction) == value and abs(fraction.numerator) <= _LARGEST_DENOMINATOR:
             return _DIGITS.divide(fraction.numerator, fraction.denominator)
+        short = float(f"{value:.12g}")  # as 0.1*3, worked out by the caller, stands for 0.3
+        if abs(short - value) <= math.ulp(value) and not short.is_integer():
+            return Decimal(repr(short))
     return shortest
 
 
@@ -78,6 +80,18 @@ def literal(rounded: float, exact: Decimal) -> float:
     if not math.isclose(rounded, float(exact), rel_tol=_CLOSE):
         rounded = float(exact)
     return rounded if exact.is_nan() or meant(rounded) == exact else Precise(rounded, exact)
+
+
+def written(text: str) -> int | float:
+    """A number as a file has it. Up to 17 digits, it is the double that a program printed."""
+    if text.lstrip("-").isdigit() and len(text) < 19:
+        return int(text)
+    value = float(text)
+    if len(text) < 18 or not value or math.isinf(value):
+        return value
+    exact = _DIGITS.create_decimal(text).normalize(_DIGITS)
+    printed = len(exact.as_tuple().digits) <= 17 and not value.is_integer()
+    return value if printed else literal(value, exact)
 
 
 def compute(op: str, args: Sequence[Any]) -> Any:
@@ -116,7 +130,8 @@ def _whole(*numbers: Decimal) -> bool:
 def _tied(left: Decimal, right: Decimal) -> bool:
     if _whole(left, right):
         return left == right
-    return abs(left - right) <= _TIE * max(abs(left), abs(right))
+    room = _LAST_BIT if _is_long(left) or _is_long(right) else _NOISE
+    return abs(left - right) <= room * max(abs(left), abs(right))
 
 
 def _rounded(number: Decimal, way: str) -> Decimal:

@@ -19,7 +19,6 @@ from jaxrare.model.intervals import Interval
 # the differences that powers of 2 and of 10 make.
 _TOLERANCE = 4.3 * 2.0**-53
 _FUNCTION_ERROR = 4  # of exp, log and pow, in roundings
-EXACT_INTEGERS = 2.0**53
 WIDE: Any = "wide"  # the kind of an integer held in a double, even where reals are single
 
 

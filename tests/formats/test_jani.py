@@ -6,7 +6,7 @@ from math import exp
 import pytest
 
 from jaxrare.errors import InvalidInputError, TooLargeError, UnsupportedError
-from jaxrare.formats.jani import immediate, reader
+from jaxrare.formats.jani import graph, reader
 from jaxrare.model.measures import MTTF
 from tests.formats.chains import (
     answer,
@@ -49,6 +49,12 @@ WORN = op("=", "x", 2)
         (expected(op("+", "x", 1), "exit", "time", reach=WORN), 3 + 0.75),
         (expected("x", **{"time-instant": 1}), 2 - 6 * exp(-4)),
         ({"op": "Smin", "exp": "x"}, 2),
+        (expected(op("*", "cost", "x"), "steps", reach=WORN), 10 * 1 + 9 * 2),
+        (op("-", 10, op("*", 3, {"op": "Smin", "exp": "x"})), 4),
+        (
+            {"op": "Pmin", "exp": op("W", op("=", "x", 0), False) | {"time-bounds": {"upper": 1}}},
+            exp(-4),
+        ),
         (eventually(WORN, **{"time-bounds": {"upper": 1}}), 1 - 5 * exp(-4)),
     ],
 )
@@ -66,7 +72,7 @@ def test_transient_variables_serve_the_property_language():
         op("<", eventually(WORN), 0.5),
         eventually(eventually(WORN)),
         eventually(WORN, **{"step-bounds": {"upper": 1}}),
-        {"op": "Smin", "exp": "cost"},
+        {"op": "Smin", "exp": op("+", "cost", 1)},
         expected("x", reach=WORN),
     ],
 )
@@ -91,12 +97,13 @@ def test_an_unsupported_property_fails_only_when_asked(question):
         ('"ref": "x"', '"ref": "y"', InvalidInputError, "unknown variable"),
         ('"automaton": "unit"', '"automaton": "u"', InvalidInputError, "unknown automaton"),
         ('"assignments"', '"probability": {"exp": 0.9}, "assignments"', InvalidInputError, "0.9"),
+        ('"guard"', '"priority": {"exp": 1}, "guard"', UnsupportedError, "priorities"),
         ('"ctmc"', '"mdp"', UnsupportedError, "'mdp'"),
         ('"transient": true', '"transient": false', UnsupportedError, "real variable"),
         ('"exp": "lam"', '"exp": {"op": "aa"}', UnsupportedError, "'aa'"),
         ('"exp": "lam"', '"exp": ' + "[" * 30_000, TooLargeError, "deeper"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_a_mistake_is_located(old, new, error, cause):
     text = json.dumps(wear(), indent=1)
@@ -185,15 +192,50 @@ def test_a_choice_that_matters_only_later_is_refused():
         jani(race(1e-9, 1.0001e-9))
 
 
-def test_a_choice_that_the_budget_cannot_settle_is_an_assumption(monkeypatch):
-    monkeypatch.setattr(immediate, "MOST_STATES", 3)
-    model = jani(race(1, 0.5))
-    assert "could not be settled" in model.assumptions[0]
-    assert answer(model, MTTF()) == close(3.5)
+def test_a_choice_that_the_budget_cannot_settle_needs_the_users_word(monkeypatch):
+    monkeypatch.setattr(graph, "MOST_STATES", 3)
+    with pytest.raises(InvalidInputError, match=r"nondeterministic.*x-choices"):
+        answer(jani(race(1, 0.5)), MTTF())
+    assert answer(jani(race(1, 0.5) | {"x-choices": "uniform"}), MTTF()) == close(3.5)
+
+
+def test_edges_that_never_clash_are_answered_past_the_budget(monkeypatch):
+    monkeypatch.setattr(graph, "MOST_STATES", 3)
+    covered = [outcome("up", 0.9), outcome("end", 0.1, n=op("+", "n", 1))]
+    unit = automaton("unit", [edge("up", outcome("fault"), rate=1), edge("fault", *covered)])
+    document = network("ma", [unit], [counter("n", 3)])
+    document["system"]["elements"] *= 3
+    assert answer(jani(document), MTTF(down="n=3")) == close(10 * (1 + 1 / 2 + 1 / 3))
+
+
+def test_a_loop_of_immediate_edges_hides_no_choice():
+    def retry(chance):
+        edges = [edge("up", outcome("fault"), rate=1)]
+        for name, lost in (("a", 0.25), ("b", chance)):
+            ends = outcome(name, 0.5), outcome("end", lost, down=True), outcome("up", 0.5 - lost)
+            edges += [edge("fault", outcome(name)), edge(name, *ends)]
+        return jani(network("ma", [automaton("unit", edges)], [flag("down")]))
+
+    assert answer(retry(0.25), MTTF()) == close(2)
+    with pytest.raises(UnsupportedError, match="nondeterministic"):
+        retry(0.125)
+
+
+def test_a_choice_is_refused_where_it_changes_what_is_paid():
+    def paying(second):
+        edges = [edge("up", outcome("fault"), rate=4)]
+        edges += [edge("fault", outcome("end", down=True, cost=pay)) for pay in (3, second)]
+        cost = {"name": "cost", "type": "real", "transient": True, "initial-value": 0}
+        return jani(network("ma", [automaton("unit", edges)], [flag("down"), cost]))
+
+    assert answer(paying(3), 'R{"cost"}=? [ F down ]') == close(3)
+    assert answer(paying(5), MTTF()) == close(0.25)
+    with pytest.raises(UnsupportedError, match="nondeterministic"):
+        answer(paying(5), 'R{"cost"}=? [ F down ]')
 
 
 def test_a_choice_that_matters_is_refused_in_an_endless_model(monkeypatch):
-    monkeypatch.setattr(immediate, "MOST_STATES", 500)
+    monkeypatch.setattr(graph, "MOST_STATES", 500)
     document = race(1, 2)
     document["variables"].append({"name": "n", "type": "int", "initial-value": 0})
     document["automata"][0]["edges"].append(edge("end", outcome("end", n=op("+", "n", 1)), rate=1))
@@ -228,5 +270,33 @@ def test_independent_immediate_edges_commute():
     ]
     timer = automaton("timer", [edge("l", outcome("m", go=True), rate=4)])
     model = jani(network("ma", [timer, *setters], map(flag, ["go", "a_set", "b_set"])))
-    assert "Every order gives the same" in model.assumptions[0]
     assert answer(model, MTTF(down="a_set & b_set")) == close(0.25)
+    with pytest.raises(UnsupportedError, match="nondeterministic"):
+        answer(model, "P=? [ F a_set & !b_set ]")
+
+
+def test_without_syncs_only_a_lone_automaton_fires_its_actions():
+    named = edge("l", outcome("m", down=True), rate=1, action="fail")
+    units = [automaton("a", [named]), automaton("b", [edge("l", outcome("m", down=True), rate=3)])]
+
+    def mttf(automata):
+        document = network("ctmc", automata, [flag("down")])
+        del document["system"]["syncs"]
+        return answer(jani(document), MTTF())
+
+    assert (mttf(units[:1]), mttf(units)) == close((1, 1 / 3))
+    with pytest.raises(InvalidInputError, match="no syncs"):
+        mttf([units[0], automaton("b", [named])])
+
+
+def test_two_automata_may_set_a_transient_variable_but_not_at_once():
+    def model(where):
+        units = [automaton(n, [edge("l", outcome("m"), rate=2, action="go")]) for n in "ab"]
+        for unit, place, value in zip(units, (0, where), (3, 5), strict=True):
+            unit["locations"][place]["transient-values"] = [{"ref": "cost", "value": value}]
+        cost = {"name": "cost", "type": "real", "transient": True, "initial-value": 0}
+        return jani(network("ctmc", units, [cost], [["go", "go"]]))
+
+    assert answer(model(1), "R=? [ I=1 ]") == close(5 - 2 * exp(-4))
+    with pytest.raises(InvalidInputError, match="set 'cost' at once"):
+        answer(model(0), "R=? [ I=1 ]")

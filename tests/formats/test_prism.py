@@ -38,6 +38,9 @@ def module(*lines, before="ctmc", after=""):
         ("func(max,1,5,2)+min(3,2)", 7),
         ("100000*100000", 1e10),
         ("1-0.9-0.1", 0),
+        ("1-0.99999999999999999999", 1e-20),
+        ("0.1*3=0.3", True),
+        ("1/3=0.333333333333333333333333", False),
         ("1-0.999999999999", 1e-12),
         ("1 /* one */ + 1 // two", 2),
     ],
@@ -76,6 +79,14 @@ def test_expression(text, value):
         (module(after="formula f=1; module n=m[x=y,f=g] endmodule"), 5, "is a formula"),
         (module(after="rewards [go] true : 1; endrewards"), 5, "no command has the action"),
         (module(after="init x=0 & x=1 endinit"), 5, "no state"),
+        (module(after="init x+x=1 endinit"), 5, "no state"),
+        (module(after="const k=mod(7,-4);"), 5, "divisor of mod"),
+        (module(after="module n=m[x=y] endmodule system m endsystem"), 5, "'n' is in the system 0"),
+        (module(after="system m ||| m endsystem"), 5, "'m' is in the system 2"),
+        (module(after="system m / {go} endsystem"), 5, "has the action 'go'"),
+        (module(after="system m || m ||| m endsystem"), 5, "brackets"),
+        (module(after="system m || endsystem"), 5, "Expected a module"),
+        (module("[fail] true -> true;", after="module n=m[x=y,fial=f] endmodule"), 6, "'fail'"),
         (module(after="init x=7 endinit"), 3, "outside its range"),
         (module("[] true -> 1.5:(x'=1) + -0.5:true;", before="dtmc"), 4, "-0.5"),
         (module("[] true -> 0.5:(x'=1);", before="dtmc"), 4, "sum to 0.5"),
@@ -94,7 +105,11 @@ def test_a_mistake_is_located(text, line, cause):
         (module(before="const n=1; mdp"), "'mdp'"),
         (module("y : double;"), "real variable"),
         (module(after="init x<2 endinit"), "'x' is given no single value"),
-        (module(after="module n=m[x=y] endmodule system m ||| n endsystem"), "system block"),
+        (module(after="init x+x>=2 endinit"), "several start states"),
+        ("const n=1; pta module m x : clock; endmodule", "'pta'"),
+        ("module m x : clock; endmodule", "clock variables"),
+        ("observables x endobservables module m x : bool; endmodule", "observables"),
+        (module("[] x=0 -> [0.4,0.6] : true;", before="dtmc"), "interval"),
     ],
 )
 def test_what_is_not_covered_is_named(text, cause):
@@ -120,6 +135,80 @@ def test_renaming_swaps_at_once_and_reaches_actions():
     assert [event.name for event in model.events] == ["go", "run"]
     assert answer(model, "P=? [ F y=1 ]") == close(0.5)
     assert model.unused == ("renaming typo=other in the module b",)
+
+
+PUMPS = """ctmc
+module a x : [0..1]; [fail] x=0 -> 1 : (x'=1); [fix] x=1 -> (x'=0); endmodule
+module b = a [x=y] endmodule
+module crew busy : bool; [fix] !busy -> 5 : (busy'=true); [] busy -> 7 : (busy'=false); endmodule
+rewards "fixes" [fix] true : 1; endrewards rewards "silent" [] true : 1; endrewards
+"""
+BY_HAND = PUMPS.replace("[x=y]", "[x=y, fail=fail2, fix=fix2]").replace(
+    "[] busy", "[fix2] !busy -> 5 : (busy'=true); [] busy"
+)
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        "system (a ||| b) |[fix]| crew endsystem",
+        "system crew || (b ||| a) endsystem",
+        "system (a/{fail} ||| b {fail<-other}) || crew endsystem",
+        'system "pumps" || crew endsystem system "pumps" a ||| b endsystem',
+    ],
+)
+def test_a_system_block_composes_as_renaming_by_hand_does(block):
+    asked = "S=? [ x+y=2 ]"
+    assert answer(prism(PUMPS + block), asked) == close(answer(prism(BY_HAND), asked))
+    assert answer(prism(PUMPS), asked) != close(answer(prism(BY_HAND), asked))
+
+
+def test_rewards_follow_hidden_actions_and_a_listed_action_can_block():
+    shown, hidden = (prism(f"{PUMPS} system (a || b || crew){h} endsystem") for h in ("", "/{fix}"))
+    fixes = answer(shown, 'R{"fixes"}=? [ S ]')
+    assert answer(hidden, 'R{"fixes"}=? [ S ]') == 0
+    assert answer(hidden, 'R{"silent"}=? [ S ]') == close(2 * fixes)
+    assert answer(prism(f"{PUMPS} system (a || b) |[fail]| crew endsystem"), "P=? [ F x=1 ]") == 0
+
+
+@pytest.mark.parametrize(
+    ("condition", "start"),
+    [
+        ("x>1 & n-x=1000000 & (b <=> x=2)", [2, 1000002, 1]),
+        ("x*x=1 & n*0.1=0.3 & !(b | x=0)", [1, 3, 0]),
+        ("(b ? x : 5)=2 & n<=0 & -n<1", [2, 0, 1]),
+    ],
+)
+def test_an_init_block_with_one_solution(condition, start):
+    model = prism(module("n : int; b : bool;", after=f"init {condition} endinit"))
+    assert [variable.start for variable in model.variables] == start
+
+
+def test_mod_needs_a_positive_divisor_only_where_it_is_worked_out():
+    for guard, update in [
+        ("x>0", "mod(5,x)"),
+        ("x>0 & mod(5,x)=0", "0"),
+        ("x<2", "x>0?mod(5,x):1"),
+    ]:
+        model = prism(module("[] x=0 -> (x'=1);", f"[] {guard} -> (x'={update});"))
+        assert answer(model, "P=? [ F x=1 ]") == close(1)
+    with pytest.raises(InvalidInputError, match=r"line 4.*mod.*start state"):
+        answer(prism(module("[] mod(5,x)=0 -> (x'=1);")), "P=? [ F x=1 ]")
+    with pytest.raises(InvalidInputError, match="mod"):
+        answer(prism(module("[] x=0 -> (x'=1);")), "P=? [ F mod(x,-2)=1 ]")
+
+
+@pytest.mark.parametrize("guard", ["mod(n*n*n,7)=6", "n*n+1>n*n", "n*n-(n-1)*(n+1)>0"])
+def test_an_integer_too_large_to_be_exact_is_refused_where_its_last_digits_matter(guard):
+    text = module("n : int init k;", f"[] x=0 & {guard} -> (x'=1);", before="ctmc const k;")
+    assert answer(prism(text, k=100_001), "P=? [ F x=1 ]") == close(1)
+    with pytest.raises(InvalidInputError, match="too large to be exact"):
+        answer(prism(text, k=10**9), "P=? [ F x=1 ]")
+
+
+def test_storms_commands_with_rates():
+    model = prism(module("<go> x=0 -> 2 : (x'=1);", "<> x=1 -> 4 : (x'=2);"))
+    assert answer(model, "T=? [ F x=2 ]") == close(0.75)
 
 
 def test_an_unbounded_integer():

@@ -57,6 +57,17 @@ def down_at(time):
         ('R{"loss"}min=? [ C<=1 ]', 2 - 2 * down_at(1)),
         ('R{"failures"}=? [ F x=1 ]', 1),
         ("T=? [ F x=1 ]", 1),
+        ("(S=? [ x=1 ]) * 8760", 2190),
+        ("100*(1 - S=? [ x=1 ])/T + 1", 38.5),
+        ("1e9*(1-(P=? [ G<=1e-12 x=0 ]))", 1e-3),
+        ("P=? [ !(G<=2 x=0) ]", 1 - exp(-2)),
+        ("P=? [ x=0 W<=2 false ]", exp(-2)),
+        ("P=? [ x=0 W x=1 ]", 1),
+        ("P=? [ false R<=2 x=0 ]", exp(-2)),
+        ("P=? [ x=0 R<=2 x=0 ]", 1),
+        ("T=? [ F x=0 {x=1 & !F}{max} ]", 1 / 3),
+        ("filter(state, 2*T=? [ F x=0 ], broken & !F)", 2 / 3),
+        ('filter(avg, T=? [ F x=1 ], "init")', 1),
     ],
 )
 def test_continuous_time(text, value):
@@ -69,6 +80,7 @@ def test_continuous_time(text, value):
         ('P=? [ F<=3 "down" ]', 1 - 0.9**3),
         ('P=? [ F<3 "down" ]', 1 - 0.9**2),
         ('P=? [ F<=0 "init" ]', 1),
+        ('P=? [ X "down" ]', 0.1),
         ('P=? [ F=3 "down" ]', 0.081),
         ('P=? [ F>2 "down" ]', 0.81),
         ('P=? [ step=0 U[2,3] "down" ]', 0.09 + 0.081),
@@ -100,12 +112,20 @@ def test_steps_are_whole(measure):
     [
         ("P>=0.9 [ F x=1 ]", "threshold"),
         ("P=? [ X x=1 ]", "next-step"),
-        ("P=? [ x=0 W x=1 ]", "operator W"),
+        ("P=? [ (G x=1) & (G x=0) ]", "nested"),
+        ("R=? [ x=0 U x=1 ]", "co-safe"),
+        ("E [ F x=1 ]", "operator 'E'"),
+        ("P=? [ x=1 ]", "no path operator"),
+        ("P=? [ F x=1 ] > 0.5", "threshold"),
+        ("S=? [ x=1 ] / S=? [ x=0 ]", "several properties"),
+        ("lam * S=? [ x=0 ]", "'lam', which the model also reads"),
+        ("floor(S=? [ x=0 ])", "arithmetic"),
+        ("x * S=? [ x=0 ]", "arithmetic"),
         ("P=? [ G X x=1 ]", "nested"),
         ("P=? [ F P>0.5 [ F x=1 ] ]", "inside a property"),
         ("P=? [ F x=1 {x=0} ]", "filter"),
         ("filter(max, P=? [ F x=1 ])", "filter"),
-        ("S=? [ x=1 ] * 8760", "arithmetic"),
+        ("1 / S=? [ x=1 ]", "arithmetic"),
         ("R=? [ C ]", "no horizon"),
     ],
 )
@@ -120,7 +140,8 @@ def test_what_is_not_covered_is_named(text, cause):
         ('P=? [ F "dwon" ]', r"column 9(?s:.*)Did you mean 'down'"),
         ("P=? [ F down ]", "in quotes"),
         ("P=? [ F x=1", "Expected ']'"),
-        ("P=? [ x=1 ]", "Expected 'U'"),
+        ("P=? [ x=1 x=0 ]", "Expected 'U'"),
+        ("2 * * S=? [ x=1 ]", "column 5"),
         ("P=? [ F<=2 ]", "Expected an expression"),
         ("P=? [ F<=-1 x=1 ]", "0 or more"),
         ("P=? [ F[2,1] x=1 ]", "empty"),
@@ -186,3 +207,21 @@ def test_a_properties_file(tmp_path):
         answer(model, "3")
     with pytest.raises(InvalidInputError, match="'later' has no value"):
         answer(model, "late")
+
+
+def test_properties_name_one_another_and_a_nested_label_spoils_only_its_users(tmp_path):
+    (tmp_path / "unit.prism").write_text(UNIT)
+    (tmp_path / "unit.csl").write_text("""label "safe" = P<0.1 [ F<=1 x=1 ];
+        "hours": 8760 * "share"
+        "share": S=? [ x=1 ]
+        lam
+        S=? [ "safe" ]
+        "loop": 1 - "loop"
+        """)
+    model = load(tmp_path / "unit.prism", properties=tmp_path / "unit.csl")
+    assert answer(model, "hours") == answer(model, '24 * "share" * 365') == close(2190)
+    for name, cause in [("3", "no P, S, R or T"), ("4", "label that holds a property")]:
+        with pytest.raises(UnsupportedError, match=cause):
+            answer(model, name)
+    with pytest.raises(InvalidInputError, match="in terms of itself"):
+        answer(model, "loop")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.formats.jani.document import Record
-from jaxrare.formats.jani.expressions import expression, wrapped
+from jaxrare.formats.jani.expressions import expression, functions_of, wrapped
 from jaxrare.formats.network import Action, Branch, Command, Network
 from jaxrare.formats.scope import Frame, Scope
 from jaxrare.model import expr
@@ -41,7 +41,7 @@ class Automaton:
         self.scope, self.title, self.element, self.shared = scope, title, element, shared
         self.record = record.only(*_KEYS, "functions")
         self.own: dict[str, Slot] = {}
-        self.frame = Frame()
+        self.frame = Frame(functions=functions_of(record))
         self.bound: dict[str, Expr] = {}
         self.frame.bound = self.bound
         self.location: Variable | None = None
@@ -106,6 +106,10 @@ class Automaton:
         """The edges by action."""
         found: defaultdict[str | None, list[Edge]] = defaultdict(list)
         for record in self.record.each("edges", Record):
+            if "priority" in record:
+                raise UnsupportedError(
+                    "edge priorities are not supported", record.place("priority")
+                )
             record.only("location", "action", "rate", "guard", "destinations", "assignments")
             action = record.need("action", str, None)
             if action is not None:
@@ -115,9 +119,11 @@ class Automaton:
 
     def edge(self, record: Record, type_: str, network: Network) -> Edge:
         source, timed = self.number_of(record), "rate" in record
-        if type_ != "ma" and timed != (type_ == "ctmc"):
-            cause = f"an edge of a {type_} must {'not ' * timed}have a rate"
-            raise InvalidInputError(cause, record.place("rate"))
+        if type_ == "dtmc" and timed:
+            cause = "weights on the edges of a dtmc ('rate') are not supported"
+            raise UnsupportedError(cause, record.place("rate"))
+        if type_ == "ctmc" and not timed:
+            raise InvalidInputError("an edge of a ctmc must have a rate", record.place())
         guard = self.at(source) & self.part(record, "guard", "bool", expr.TRUE)
         shared = record.each("assignments", Record)  # Storm writes rewards here
         for assignment in shared:
@@ -153,7 +159,7 @@ class Automaton:
         frame, written = self.frame, dict[str, Expr]()
         for index in sorted(stages):
             if written:
-                frame = Frame(bound={**self.bound, **written})
+                frame = Frame(bound={**self.bound, **written}, functions=self.frame.functions)
             stage: dict[str, Expr] = {}
             for record in stages[index]:
                 slot = self.slot(record)
@@ -212,13 +218,18 @@ def actions_of(
                 stay = [Branch(expr.ONE, {})]
                 party.append(Command(automata[k].title, blocked, stay, automata[k].element.place()))
         actions.append(Action(name, commands, any(timing) if timing else top["type"] == "ma"))
-    free, idle = "syncs" not in top["system"], []
+    # A lone automaton with no `syncs` is not composed with anything, so nothing blocks it.
+    free, idle = "syncs" not in top["system"] and len(automata) == 1, []
     for k, automaton in enumerate(automata):
         for label, group in edges[k].items():
             if label is None or free:
                 actions += [Action(label or "", [[e.command]], e.immediate) for e in group]
             elif (k, label) not in reached:
                 idle.append(f"action {label} of {automaton.title}, which is in no vector")
-            if label is not None and free and len(automata) > 1:
-                network.assumptions.append("The system has no syncs, so every action fires alone.")
+    if idle and not reached:
+        cause = "the system has no syncs, so no edge with an action can fire"
+        if not actions:
+            hint = 'Add a vector for each action, as in {"synchronise": ["fail", null]}.'
+            raise InvalidInputError(cause, top.place("system"), hint)
+        network.assumptions.append(f"As JANI has it, {cause}.")
     return actions, idle

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.scope import DEEPEST, Node
 from jaxrare.formats.text import Source
+from jaxrare.model import precise
 
 _T = TypeVar("_T")
 _TOKEN = re.compile(
@@ -134,7 +135,7 @@ def _value(token: re.Match[str], source: Source, at: int) -> Any:
             raise InvalidInputError("this text has a bad escape", source.place(at)) from None
         return value
     if text := token[_NUMBER]:
-        value = float(text) if token[4] or token[5] or len(text) > 18 else int(text)
+        value = precise.written(text)
         if math.isinf(value) or (not value and re.match(r"[-0.]*[1-9]", text)):
             cause = "this number is outside the range of a double"
             raise InvalidInputError(cause, source.place(at, len(text)))

@@ -7,8 +7,10 @@ from typing import Any
 
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
 from jaxrare.formats.jani.document import Record
-from jaxrare.formats.scope import Node
+from jaxrare.formats.scope import Definition, Node
 from jaxrare.model.expr import Kind
+
+HOLE = "#"  # no name in a file begins so
 
 _ONE, _TWO = ("exp",), ("left", "right")
 _OPERATORS: dict[str, tuple[str, tuple[str, ...]]] = {
@@ -19,15 +21,22 @@ _OPERATORS: dict[str, tuple[str, tuple[str, ...]]] = {
     **{"-": ("+", _TWO), "ite": ("?", ("if", "then", "else"))},
 }
 _CONSTANTS = {"e": math.e, "π": math.pi}
-_OTHERS = (  # arrays, datatypes, selection, trigonometry, and the operators of properties
-    *("aa", "av", "ac", "da", "dv", "oa", "ov", "empty", "nondet", "der", "sin", "cos", "tan"),
-    *("Pmin", "Pmax", "Smin", "Smax", "Emin", "Emax", "U", "W", "R", "F", "G", "∀", "∃"),
-    *("filter", "initial", "deadlock", "timelock"),
-)
+_CIRCULAR = [f"{a}{name}" for a in ("", "a") for name in ("sin", "cos", "tan", "cot", "sec", "csc")]
+_OTHERS = {
+    "arrays": ("aa", "av", "ac"),
+    "datatypes": ("da", "dv", "oa", "ov", "empty"),
+    "nondeterministic selection": ("nondet",),
+    "continuous variables": ("der",),
+    "trigonometry": (*_CIRCULAR, *(f"{name}h" for name in _CIRCULAR)),
+    "a nested path operator": ("U", "W", "R", "F", "G"),
+    "a property inside another": ("Pmin", "Pmax", "Smin", "Smax", "Emin", "Emax", "filter"),
+    "a path quantifier": ("∀", "∃"),
+    "a predicate on states": ("initial", "deadlock", "timelock"),
+}
 
 
-def expression(holder: Record, key: str) -> Node:
-    """The expression under `key`."""
+def expression(holder: Record, key: str, hole: Record | None = None) -> Node:
+    """The expression under `key`. In place of its part `hole` it has the name `HOLE`."""
     root: list[Node] = []
     stack = [(holder.need(key, object), holder, key, root)]
     while stack:
@@ -36,7 +45,9 @@ def expression(holder: Record, key: str) -> Node:
             negated: list[Node] = []
             siblings.append(Node("-", negated, None, parent.source, parent.at))
             siblings = negated
-        if isinstance(value, Record):
+        if hole is not None and value is hole:
+            node = hole.node(None, "name", HOLE)
+        elif isinstance(value, Record):
             node, operands = _operator(value)
             args: list[Node] = []
             node.args = args
@@ -56,12 +67,16 @@ def _operator(record: Record) -> tuple[Node, list[tuple[str, Any]]]:
         return record.node("constant", "literal", value), []
     if "distribution" in record:
         raise UnsupportedError("sampling from a distribution is not supported", record.place())
+    if "op" not in record and "name" in record and "exp" in record:
+        raise UnsupportedError("named expressions are not supported", record.place())
     op = record.need("op", str)
     if op == "call":
         record.only("op", "function", "args").need("function", str)
         return record.node("function", "call"), [("args", a) for a in record.need("args", list)]
-    if op in _OTHERS:
-        raise UnsupportedError(f"the operator '{op}' is not supported here", record.place("op"))
+    for feature, ops in _OTHERS.items():
+        if op in ops:
+            cause = f"the operator '{op}' ({feature}) is not supported"
+            raise UnsupportedError(cause, record.place("op"))
     if op not in _OPERATORS:
         hint = suggest(op, _OPERATORS)
         if (
@@ -73,6 +88,23 @@ def _operator(record: Record) -> tuple[Node, list[tuple[str, Any]]]:
     ours, keys = _OPERATORS[op]
     record.only("op", *keys)
     return record.node("op", ours), [(key, record.need(key, object)) for key in keys]
+
+
+def functions_of(holder: Record) -> dict[str, Definition]:
+    """The functions that the model, or one automaton, declares."""
+    functions: dict[str, Definition] = {}
+    for record in holder.each("functions", Record):
+        name = record.only("name", "type", "parameters", "body").need("name", str)
+        parameters = record.each("parameters", Record)
+        arguments = tuple(
+            (p.only("name", "type").need("name", str), type_of(p)[0]) for p in parameters
+        )
+        if name in functions or len(dict(arguments)) < len(arguments):
+            what = "the function" if name in functions else "a parameter of"
+            raise InvalidInputError(f"{what} '{name}' is declared twice", record.place("name"))
+        body = expression(record, "body")
+        functions[name] = Definition(record.node("name"), body, type_of(record)[0], arguments)
+    return functions
 
 
 def optional(holder: Record, key: str) -> Node | None:

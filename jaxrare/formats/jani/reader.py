@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -14,17 +15,18 @@ from jaxrare.formats.constants import supplied_values
 from jaxrare.formats.jani import document
 from jaxrare.formats.jani.automata import Automaton, Slot, actions_of
 from jaxrare.formats.jani.document import Record
-from jaxrare.formats.jani.expressions import expression, optional, type_of, wrapped
+from jaxrare.formats.jani.expressions import expression, functions_of, optional, type_of, wrapped
 from jaxrare.formats.jani.immediate import Questions, settle
 from jaxrare.formats.jani.properties import PropertyReader
 from jaxrare.formats.jani.transient import EdgeValues, values_in_locations
 from jaxrare.formats.network import Network
 from jaxrare.formats.questions import with_questions
 from jaxrare.formats.scope import OPERATOR_WORK, Definition, Frame, Scope
+from jaxrare.formats.start import single_start
 from jaxrare.formats.text import Source
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
-from jaxrare.model.model import Model, Variable
+from jaxrare.model.model import Model, Requirement, Variable
 
 _KEYS = (
     *("jani-version", "name", "metadata", "type", "features", "actions", "constants", "variables"),
@@ -44,6 +46,9 @@ def read(text: str, source: str, *, constants: Mapping[str, Any] | None = None) 
             top.place("type"),
             "jaxrare reads ctmc, dtmc, and ma where no nondeterminism matters.",
         )
+    if "x-choices" in top and top["type"] != "ma":
+        cause = "'x-choices' has no effect here: only an ma has immediate edges"
+        raise InvalidInputError(cause, top.place("x-choices"))
     if top.get("datatypes"):
         raise UnsupportedError("datatypes are not supported", top.place("datatypes"))
     return declarations.with_structure_fixed(lambda scope: _Reader(scope, top).build(constants))
@@ -67,7 +72,7 @@ class _Reader:
             self.globals[name] = self.declare(record, name, scope.top)
             scope.values[name] = self.globals[name].read
         automata = self.automata()
-        self.set_transients(automata)
+        requirements = self.set_transients(automata)
         self.fix_start(automata)
         network = Network(scope, self.variables, self.initial)
         actions, blocked = actions_of(top, automata, network)
@@ -76,7 +81,7 @@ class _Reader:
         if discrete:
             network.share_steps(actions)
         slots = {name: slot for name, slot in self.globals.items() if name in self.initial}
-        on_edges = EdgeValues(scope, slots, network.passing)
+        on_edges = EdgeValues(scope, slots, network.passing, network.events)
         questions: Questions = PropertyReader(scope, on_edges, discrete=discrete).read(top)
         named = declarations.named_values(scope)
         transient = {name: scope.values[name] for name in slots}
@@ -90,15 +95,20 @@ class _Reader:
             # Storm prefixes a label that shares its name with a formula.
             labels={name.removeprefix("label_"): value for name, value in labels.items()} | labels,
             rewards=on_edges.rewards(),
-            requirements=tuple(network.requirements),
+            requirements=(*requirements, *network.requirements),
             discrete=discrete,
             assumptions=tuple(dict.fromkeys(network.assumptions)),
             **named,
         )
-        if any(event.immediate for event in model.events):
-            locations = {automaton.location.name for automaton in automata if automaton.location}
-            model, questions = settle(model, questions, network.choices, locations)
-        return with_questions(model, questions, scope)
+        locations = {automaton.location.name for automaton in automata if automaton.location}
+        check = None
+        if "x-choices" in top:
+            top.known("x-choices", top.need("x-choices", str), "way to choose", ["uniform"])
+            note = "Where several immediate edges are enabled, each is taken with equal chance."
+            model = dataclasses.replace(model, assumptions=(*model.assumptions, note))
+        elif any(event.immediate for event in model.events):
+            model, questions, check = settle(model, questions, network.choices, locations)
+        return with_questions(model, questions, scope, check)
 
     def claim(self, record: Record) -> str:
         name = record.need("name", str)
@@ -122,16 +132,7 @@ class _Reader:
                 record.node("name"), optional(record, "value"), kind
             )
         scope.supplied = supplied_values(constants, scope.definitions)
-        for holder in (self.top, *self.top.each("automata", Record)):
-            for record in holder.each("functions", Record):
-                name = record.only("name", "type", "parameters", "body").need("name", str)
-                if name in scope.functions:
-                    cause = f"two functions are named '{name}'"
-                    raise UnsupportedError(cause, record.place("name"), "Rename one.")
-                parameters = record.each("parameters", Record)
-                arguments = tuple(p.only("name", "type").need("name", str) for p in parameters)
-                body = expression(record, "body")
-                scope.functions[name] = Definition(record.node("name"), body, None, arguments)
+        scope.functions = functions_of(self.top)
         for record in records:
             if record["name"] in scope.supplied or "value" in record:
                 self.check_bounds(record)
@@ -207,13 +208,14 @@ class _Reader:
             automata.append(automaton)
         return automata
 
-    def set_transients(self, automata: list[Automaton]) -> None:
+    def set_transients(self, automata: list[Automaton]) -> list[Requirement]:
         """Make each transient variable a formula over the locations that set it."""
-        values = values_in_locations(automata, self.initial)
+        values, requirements = values_in_locations(automata, self.initial)
         self.scope.values |= {name: values[name] for name in self.globals if name in values}
         for automaton in automata:
             own = automaton.own.items()
             automaton.bound |= {local: values[s.name] for local, s in own if s.name in values}
+        return requirements
 
     def fix_start(self, automata: list[Automaton]) -> None:
         holders = [(self.top, self.scope.top), *((a.record, a.frame) for a in automata)]
@@ -223,6 +225,4 @@ class _Reader:
         )
         if self.free or condition is not expr.TRUE:
             at = nodes[0][0] if nodes else self.top.node("variables")
-            self.variables = declarations.single_start(
-                self.scope, self.variables, self.free, condition, at
-            )
+            self.variables = single_start(self.scope, self.variables, self.free, condition, at)

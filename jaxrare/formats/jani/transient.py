@@ -6,26 +6,34 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from jaxrare.errors import UnsupportedError
+from jaxrare.errors import Place
 from jaxrare.formats.jani.automata import Automaton, Slot
 from jaxrare.formats.scope import Frame, Node, Scope
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
-from jaxrare.model.model import Reward
+from jaxrare.model.model import Event, Requirement, Reward
 
 
 def values_in_locations(
     automata: Sequence[Automaton], initial: Mapping[str, Expr]
-) -> dict[str, Expr]:
-    """Each transient variable that a location sets, as a formula over the state."""
+) -> tuple[dict[str, Expr], list[Requirement]]:
+    """Each transient variable that locations set, as a formula; and that no two set it at once."""
     cases: defaultdict[str, list[tuple[Expr, Expr]]] = defaultdict(list)
     setter: dict[str, Automaton] = {}
+    shared: dict[str, Place] = {}
     for automaton in automata:
         for slot, where, value, record in automaton.transient_values(initial):
             if setter.setdefault(slot.name, automaton) is not automaton:
-                cause = f"the locations of two automata set '{slot.name}', which is not supported"
-                raise UnsupportedError(cause, record.place("ref"))
+                shared.setdefault(slot.name, record.place("ref"))
             cases[slot.name].append((where, value))
+    requirements = [
+        Requirement(
+            ~expr.at_least(2, (where for where, _ in cases[name])),
+            f"the locations of two automata set '{name}' at once",
+            place,
+        )
+        for name, place in shared.items()
+    ]
     values = {}
     for name, found in cases.items():
         found.append((~expr.any_of(where for where, _ in found), initial[name]))
@@ -34,7 +42,7 @@ def values_in_locations(
         else:
             terms = (expr.where(where, v, 0) for where, v in found if (v != 0) is not expr.FALSE)
             values[name] = expr.add(*terms)
-    return values
+    return values, requirements
 
 
 class EdgeValues(NamedTuple):
@@ -43,25 +51,35 @@ class EdgeValues(NamedTuple):
     Attributes:
         slots: The variables, each reading as its initial value.
         passing: For each event, what its edges set.
+        events: The events themselves.
     """
 
     scope: Scope
     slots: Mapping[str, Slot]
     passing: Sequence[Mapping[str, Expr]]
+    events: Sequence[Event]
 
     def of(self, written: Node) -> dict[int, Expr]:
-        """The value of an expression on each event."""
+        """The value of an expression on each event, after its assignments."""
         read = self._read_by(written)
-        self.scope.spend(len(self.passing) * (1 + len(read)), written)
-        done: dict[tuple[int, ...], Expr] = {}
+        state = self._state_read_by(written)
+        self.scope.spend(len(self.passing) * (1 + len(read) + len(state)), written)
+        done: dict[tuple[object, ...], Expr] = {}
         pays = {}
-        for number, passing in enumerate(self.passing):
-            key = tuple(id(passing.get(name)) for name in read)
+        for number, (passing, event) in enumerate(zip(self.passing, self.events, strict=True)):
+            new = {expr.var(name): value for name, value in event.updates.items()} if state else {}
+            after = expr.substitute(state.values(), new)
+            key = (*(id(passing.get(name)) for name in read), *after)
             if key not in done:
-                frame = Frame(bound={name: self._value(name, passing) for name in read})
+                bound = {name: self._value(name, passing) for name in read}
+                frame = Frame(bound=bound | dict(zip(state, after, strict=True)))
                 done[key] = self.scope.typed(written, "real", "a reward", frame)
             pays[number] = done[key]
         return pays
+
+    def at_rest(self, written: Node) -> Expr:
+        """The value of an expression on an edge that sets nothing."""
+        return self.scope.evaluate(written, self._resting())
 
     def affect(self, written: Node) -> bool:
         """Whether any edge sets something that an expression reads."""
@@ -80,8 +98,17 @@ class EdgeValues(NamedTuple):
             if slot.kind != "bool" and (not impulses[name] or (slot.read == 0) is expr.TRUE)
         }
 
+    def _resting(self) -> Frame:
+        return Frame(bound={name: slot.read for name, slot in self.slots.items()})
+
+    def _state_read_by(self, written: Node) -> dict[str, Expr]:
+        frame = self._resting()
+        self.scope.evaluate(written, frame)
+        values = {name: self.scope.values[name] for name in frame.mentioned - self.slots.keys()}
+        return {name: value for name, value in sorted(values.items()) if value.stateful}
+
     def _read_by(self, written: Node) -> list[str]:
-        frame = Frame(bound={name: slot.read for name, slot in self.slots.items()})
+        frame = self._resting()
         self.scope.evaluate(written, frame)
         return [name for name in self.slots if name in frame.mentioned]
 

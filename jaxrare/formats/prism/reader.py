@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -12,9 +12,11 @@ from jaxrare.errors import InvalidInputError, Place, UnsupportedError, suggest
 from jaxrare.formats import declarations
 from jaxrare.formats.constants import supplied_values
 from jaxrare.formats.network import Action, Branch, Command, Network
-from jaxrare.formats.prism import syntax
+from jaxrare.formats.prism import syntax, system
+from jaxrare.formats.prism.words import Word, words_of
 from jaxrare.formats.questions import with_questions
 from jaxrare.formats.scope import OPERATOR_WORK, Definition, Frame, Node, Scope
+from jaxrare.formats.start import single_start
 from jaxrare.formats.text import Source
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
@@ -22,7 +24,23 @@ from jaxrare.model.model import Model, Reward, Variable
 
 _T = TypeVar("_T")
 _DISCRETE = {"ctmc": False, "stochastic": False, "dtmc": True, "probabilistic": True}
-_OTHER_TYPES = ("mdp", "nondeterministic", "pta", "pomdp", "popta", "ma", "smg", "ctmdp", "lts")
+_OTHER_TYPES: tuple[str, ...] = (
+    "mdp",
+    "nondeterministic",
+    "pta",
+    "pomdp",
+    "popta",
+    "ma",
+    "smg",
+    "ctmdp",
+    "lts",
+)
+_OTHER_TYPES += ("csg", "tsg", "tptg", "idtmc", "imdp", "gsmp")
+_OTHER_BLOCKS = {
+    "endinvariant": "clock invariants",
+    "endobservables": "observables",
+    "endplayer": "the players of a game",
+}
 
 
 class _Module(NamedTuple):
@@ -34,18 +52,38 @@ class _Module(NamedTuple):
 @declarations.collector_paused()
 def read(text: str, source: str, *, constants: Mapping[str, Any] | None = None) -> Model:
     """The model in `text`, which came from the file `source`."""
-    _refuse_other_types(Source(source, text))
-    parts = syntax.parse_declarations(Source(source, text))
+    try:
+        parts = syntax.parse_declarations(Source(source, text))
+    except (InvalidInputError, UnsupportedError):
+        _refuse_other_types(Source(source, text))
+        raise
     return declarations.with_structure_fixed(
         lambda scope: _Reader(scope, parts, source).build(constants)
     )
 
 
 def _refuse_other_types(source: Source) -> None:
-    """Name the type before its own syntax can be taken for a mistake."""
-    first = re.match(r"(?:\s|//[^\n]*+)*+(\w+)", source.text)
-    if first and first[1] in _OTHER_TYPES:
-        raise _unsupported_type(first[1], source.place(first.start(1), len(first[1])))
+    """Name another type of model, whose own syntax has been taken for a mistake."""
+    depth = 0
+    words = words_of(source)
+    for before, word in itertools.pairwise([Word(";", 0), *words]):
+        if not depth and (before.text == ";" or before.text.startswith("end")):
+            if word.text in _OTHER_TYPES:
+                raise _unsupported_type(word.text, _at(source, word))
+            if word.text in _DISCRETE:
+                break
+        depth += (word.text in ("module", "rewards")) - (word.text in ("endmodule", "endrewards"))
+    for before, word in itertools.pairwise(words):
+        if word.text in _OTHER_BLOCKS:
+            raise UnsupportedError(
+                f"{_OTHER_BLOCKS[word.text]} are not supported", _at(source, word)
+            )
+        if (before.text, word.text) == (":", "clock"):
+            raise UnsupportedError("clock variables are not supported", _at(source, word))
+
+
+def _at(source: Source, word: Word) -> Place:
+    return source.place(word.at, len(word.text))
 
 
 def _unsupported_type(name: str, place: Place) -> UnsupportedError:
@@ -73,6 +111,7 @@ class _Reader:
         self.variables: dict[str, Variable] = {}
         self.owners: dict[str, str | None] = {}
         self.places: dict[tuple[str, str], Node] = {}
+        self.action_names: set[str] = set()
 
     def each(self, kind: type[_T]) -> list[_T]:
         return [part for part in self.parts if isinstance(part, kind)]
@@ -93,7 +132,6 @@ class _Reader:
             scope.definitions[definition.name.value] = definition
         scope.supplied = supplied_values(constants, scope.definitions)
         modules = self.modules()
-        self.check_system(modules)
         variables = self.declare_variables(modules)
         network = Network(scope, variables)
         actions = self.actions(modules, network if discrete else None)
@@ -101,7 +139,7 @@ class _Reader:
             network.add(action)
         if discrete:
             network.share_steps(actions)
-        rewards = self.rewards(network, {action.name for action in actions})
+        rewards = self.rewards(network, self.action_names | {action.name for action in actions})
         declarations.define_labels(scope, self.each(syntax.LabelText))
         idle = self.idle(modules)
         named = declarations.named_values(scope)
@@ -130,6 +168,7 @@ class _Reader:
                 for command in text.commands:
                     mentioned.add(command.action.value)
                     mentioned.update(t.value for _, sets in command.branches for t, _ in sets)
+                self.refuse_misspelt(name, mentioned, frame.renaming)
                 idle += [
                     f"renaming {old}={new} in the module {name.value}"
                     for old, new in frame.renaming.items()
@@ -137,8 +176,20 @@ class _Reader:
                 ]
         return idle
 
+    def refuse_misspelt(self, copy: Node, mentioned: set[str], renaming: Mapping[str, str]) -> None:
+        """Refuse to rename what exists nowhere, if the copy plainly lacks a renaming for it."""
+        for old, new in renaming.items():
+            if old in mentioned or ("name", old) in self.places or old in self.action_names:
+                continue
+            hint = suggest(old, mentioned - renaming.keys())
+            if hint or (new in self.scope.definitions and new not in self.scope.used):
+                cause = f"the renaming {old}={new} has no effect: nothing is named '{old}'"
+                raise InvalidInputError(cause, copy.place, hint or "Correct it, or remove it.")
+
     def is_discrete(self) -> bool:
         words = self.each(Node)
+        if any(word.value not in _DISCRETE for word in words):
+            _refuse_other_types(words[0].source)
         for word in words:
             if word.value in _OTHER_TYPES:
                 raise _unsupported_type(word.value, word.place)
@@ -203,17 +254,6 @@ class _Reader:
 
         return renaming
 
-    def check_system(self, modules: list[_Module]) -> None:
-        """Accept a `system` block only where it says what the default does."""
-        for (text,) in self.each(syntax.SystemText):
-            inner = re.sub(r"//.*|[()]", " ", text.value[len("system") : -len("endsystem")])
-            if sorted(map(str.strip, inner.split("||"))) != sorted(m.name.value for m in modules):
-                raise UnsupportedError(
-                    "a system block is supported only where it joins every module once with ||",
-                    text.source.place(text.at, len("system")),
-                    "For |||, |[a]|, hiding or renaming, rename the actions in the modules.",
-                )
-
     def declare_variables(self, modules: list[_Module]) -> list[Variable]:
         scope = self.scope
         found = [(text, None, scope.top) for text in self.each(syntax.VariableText)]
@@ -238,29 +278,19 @@ class _Reader:
                     cause = f"'{name}' has its own init, and the model has an init block"
                     raise InvalidInputError(cause, text.start.place)
             condition = scope.typed(body, "bool", "the init block")
-            variables = declarations.single_start(
-                scope, variables, self.variables, condition, keyword
-            )
+            variables = single_start(scope, variables, self.variables, condition, keyword)
         return variables
 
     def actions(self, modules: list[_Module], checker: Network | None) -> list[Action]:
-        actions: list[Action] = []
-        parties: dict[str, list[list[Command]]] = {}
+        labelled: dict[str, list[tuple[str, Command]]] = {}
         for module in modules:
-            own: defaultdict[str, list[Command]] = defaultdict(list)
+            own = labelled[module.name.value] = []
             for text in module.text.commands:
                 command = self.command(module, text)
-                command = checker.distribution(command) if checker else command
                 name = module.frame.renaming.get(text.action.value, text.action.value)
-                if not name:
-                    actions.append(Action("", [[command]]))
-                    continue
-                if name not in parties:
-                    actions.append(Action(name, parties.setdefault(name, [])))
-                if name not in own:
-                    parties[name].append(own[name])
-                own[name].append(command)
-        return actions
+                own.append((name, checker.distribution(command) if checker else command))
+        self.action_names = {name for own in labelled.values() for name, _ in own}
+        return system.actions_of(labelled, self.each(syntax.SystemText))
 
     def command(self, module: _Module, text: syntax.CommandText) -> Command:
         scope, frame = self.scope, module.frame

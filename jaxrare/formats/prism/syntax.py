@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import lark
 
-from jaxrare.errors import InvalidInputError, Place, TooLargeError
+from jaxrare.errors import InvalidInputError, Place, TooLargeError, UnsupportedError
 from jaxrare.formats.operators import FUNCTIONS
 from jaxrare.formats.scope import Definition, Node
 from jaxrare.formats.text import Source
+from jaxrare.model import precise
 
 LONGEST_TEXT = 2 * 2**20
 
@@ -31,8 +32,9 @@ global_: "global" variable -> first
 variable: name ":" ("[" expr ".." expr "]" | TYPE) ("init" expr)? ";"
 module: "module" name (variable | command)* "endmodule"
 copy: "module" name "=" name "[" name "=" name ("," name "=" name)* "]" "endmodule"
-command: action expr "->" (update | branch ("+" branch)*) ";"
+command: (action | markovian) expr "->" (update | branch ("+" branch)*) ";"
 action: LSQB name? "]"
+markovian: LESS name? MORE
 branch: expr ":" update
 update: "true" -> many
       | assignment ("&" assignment)* -> many
@@ -43,7 +45,7 @@ init: INIT expr "endinit"
 system: SYSTEM
 
 expr: run | run QMARK expr ":" expr
-run: _term | run (OPERATOR | PLUS | MINUS | EQUAL | AMPERSAND) _term
+run: _term | run (OPERATOR | LESS | MORE | PLUS | MINUS | EQUAL | AMPERSAND) _term
 _term: (MINUS | BANG)* atom
 ?atom: name | quoted | literal | "(" expr ")" | call
 call: name "(" expr ("," expr)* ")"
@@ -58,12 +60,14 @@ TRUE: "true"
 FALSE: "false"
 LSQB: "["
 QMARK: "?"
+LESS: "<"
+MORE: ">"
 PLUS: "+"
 MINUS: "-"
 EQUAL: "="
 AMPERSAND: "&"
 BANG: "!"
-OPERATOR.1: /<=>|=>|<=|>=|!=|[<>|*^]|\/(?![\/*])/
+OPERATOR.1: /<=>|=>|<=|>=|!=|[|*^]|\/(?![\/*])/
 TYPE.1: /(?:int|double|bool)\b/
 OLD_TYPE.1: /(?:rate|prob)(?=\s+\w+\s*[=;])/
 SYSTEM.1: /system\s(?=[\s"(\w])(?:(?!\bsystem\s)[\s\S])*?\bendsystem\b/
@@ -79,6 +83,7 @@ _BINDING = {
     **{"=>": 1, "<=>": 2, "|": 3, "&": 4, "prefix!": 5, "=": 6, "!=": 6},
     **{"<": 7, "<=": 7, ">": 7, ">=": 7, "+": 8, "-": 8, "*": 9, "/": 9, "^": 10, "prefix-": 11},
 }
+_INTERVAL = re.compile(r"\[[^][;]+,[^][;]+\]\s*:")
 _RIGHTWARDS = ("^", "=>")
 _TYPES = {"int": "int", "bool": "bool", "double": "real", "rate": "real", "prob": "real"}
 _DESCRIBED = {
@@ -159,7 +164,7 @@ class _Reducer:
         text = str(parts[0])
         if text in ("true", "false"):
             return self.node("literal", parts[0], text == "true")
-        value = int(text) if text.isdigit() and len(text) < 19 else float(text)
+        value = precise.written(text)
         node = self.node("literal", parts[0], value)
         if value == float("inf") or (not value and re.match(r"[0.]*[1-9]", text)):
             raise InvalidInputError("this number is outside the range of a double", node.place)
@@ -240,6 +245,10 @@ class _Reducer:
     def action(self, parts: list[Any]) -> Node:
         return parts[1] if len(parts) > 1 else self.node("name", parts[0], "")
 
+    def markovian(self, parts: list[Any]) -> Node:
+        """Storm's way to write the action of a command that has rates."""
+        return self.action(parts[:-1])
+
     def branch(self, parts: list[Any]) -> tuple[Any, ...]:
         return tuple(parts)
 
@@ -279,10 +288,14 @@ def _reduce(tree: lark.Tree[Any], reducer: _Reducer) -> Any:
     return tree.children[0]
 
 
-def _parse(source: Source, text: str, shift: int) -> Any:
-    if len(text) > LONGEST_TEXT:
+def check_length(source: Source) -> None:
+    if len(source.text) > LONGEST_TEXT:
         cause = f"this is past the limit of {LONGEST_TEXT >> 20} MiB for PRISM text"
         raise TooLargeError(cause, Place(source.name))
+
+
+def _parse(source: Source, text: str, shift: int) -> Any:
+    check_length(source)
     try:
         tree = _parser().parse(text)
     except lark.UnexpectedCharacters as error:
@@ -297,6 +310,9 @@ def _parse(source: Source, text: str, shift: int) -> Any:
         at = (token.end_pos if ended else token.start_pos) or 0
         cause = "the text ends too soon" if ended else f"unexpected '{token[:40]}'"
         place = source.place(max(0, at + shift), len(token))
+        if token.type == "LSQB" and _INTERVAL.match(text, at):
+            cause = "an interval for a probability (an uncertain model) is not supported"
+            raise UnsupportedError(cause, place, "Give one value, and sweep it.") from None
         raise InvalidInputError(f"syntax error: {cause}", place, _expected(error)) from None
     return _reduce(tree, _Reducer(source, shift))
 
@@ -308,9 +324,9 @@ def _expected(error: Any) -> str:
         names -= {"NUMBER", "NAME", "TITLE", "TRUE", "FALSE", "LPAR", "MINUS", "BANG"}
         options.append("an expression")
     if "OPERATOR" in names:
-        names -= {"OPERATOR", "PLUS", "MINUS", "EQUAL", "AMPERSAND", "QMARK", "LPAR"}
+        names -= {"OPERATOR", "MORE", "PLUS", "MINUS", "EQUAL", "AMPERSAND", "QMARK", "LPAR"}
         options.append("an operator")
-    for name in sorted(names - {"OLD_TYPE", "SYSTEM", "QUOTE"}, reverse=True):
+    for name in sorted(names - {"OLD_TYPE", "SYSTEM", "QUOTE", "LESS"}, reverse=True):
         options.append(_DESCRIBED.get(name) or f"'{_parser().get_terminal(name).pattern.value}'")
     return f"Expected {' or '.join(reversed(options))}."
 
@@ -323,7 +339,9 @@ def parse_declarations(source: Source, start: int = 0, end: int | None = None) -
     return found
 
 
-def parse_expression(source: Source, start: int = 0, end: int | None = None) -> Node:
-    """The expression that fills a part of `source`."""
+def parse_expression(
+    source: Source, start: int = 0, end: int | None = None, read_as: str | None = None
+) -> Node:
+    """The expression that fills a part of `source`, or in a text that is `read_as` that part."""
     # The leading mark selects the rule, so that one parser serves both.
-    return _parse(source, "'" + source.text[start:end], start - 1)
+    return _parse(source, "'" + (read_as or source.text[start:end]), start - 1)
