@@ -105,6 +105,7 @@ class Chain:
     def _updates(self) -> tuple[np.ndarray, dict[int, tuple[list[int], Program]]]:
         steps = np.zeros((len(self.start), len(self.events)), np.int32)
         general = {}
+        program = functools.cache(lambda *updates: self.program(updates, "int"))
         for number, event in enumerate(self.events):
             rest = {}
             for name, update in event.updates.items():
@@ -113,7 +114,7 @@ class Chain:
                 else:
                     steps[self.model.rows[name], number] = step
             if rest:
-                general[number] = (list(rest), self.program(list(rest.values()), "int"))
+                general[number] = (list(rest), program(*rest.values()))
         return steps, general
 
     @property

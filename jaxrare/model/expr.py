@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeAlias
@@ -26,6 +27,11 @@ Like: TypeAlias = "Expr | bool | int | float"
 
 LARGEST_INT = 2**31 - 1
 _PICKLED_DEPTH = 32  # pickle recurses, so what is deeper is written as a table
+_ON_INTEGERS: dict[str, Any] = {
+    "add": lambda *terms: sum(terms),
+    "mul": lambda *factors: math.prod(factors),
+    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le")},
+}
 
 _interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 
@@ -169,10 +175,11 @@ def const(value: Like) -> Expr:
         return value
     if isinstance(value, bool | np.bool_):
         return Expr("const", (), bool(value), "bool")
-    if isinstance(value, numbers.Integral) and abs(int(value)) <= LARGEST_INT:
+    if isinstance(value, int | numbers.Integral) and abs(int(value)) <= LARGEST_INT:
         return Expr("const", (), int(value), "int")
-    if isinstance(value, numbers.Integral) and abs(int(value)) < 1e308:
-        value = precise.literal(float(value), precise.meant(int(value)))
+    if isinstance(value, int | numbers.Integral):
+        exact = precise.meant(int(value))
+        value = precise.literal(float(exact), exact)
     if isinstance(value, precise.Precise):
         return Expr("const", (), value, "real")
     if isinstance(value, numbers.Real):
@@ -273,7 +280,9 @@ def _node(op: str, args: list[Expr]) -> Expr:
         return Expr(op, tuple(args), None, kind)
     values = [arg.value for arg in args]
     if op in ("and", "or", "not"):
-        return const(precise.in_doubles(op, values))
+        return const(not values[0] if op == "not" else (all if op == "and" else any)(values))
+    if widest == "int" and op in _ON_INTEGERS:
+        return const(_ON_INTEGERS[op](*values))
     exact = precise.compute(op, list(map(precise.meant, values)))
     if isinstance(exact, bool):
         return const(exact)
@@ -290,7 +299,7 @@ def _combine(op: str, args: list[Expr]) -> Expr:
     rest = [arg for arg in flat if arg.op != "const"]
     neutral = {"add": ZERO, "mul": ONE, "and": TRUE, "or": FALSE}.get(op)
     if literals:
-        literal = _node(op, literals)
+        literal = _node(op, literals) if literals[1:] else literals[0]
         if (op in ("mul", "and") and not literal.value) or (op == "or" and literal.value):
             return literal
         if literal is not neutral:

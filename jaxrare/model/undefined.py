@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from jaxrare.errors import Place
 from jaxrare.model import expr
@@ -38,11 +38,7 @@ def with_checks(model: Model, query: Query) -> Query:
     arithmetic.numbers([tree for tree, _ in parts])
     found = {requirement.holds: requirement for requirement in model.requirements}
     for complaint, needs in ((_BAD_DIVISOR, _positive_divisor), (_TOO_LARGE, _exact_digits)):
-        defined: dict[Expr, Expr] = {}
-        for node in nodes:
-            defined[node] = expr.all_of(
-                [_operands_defined(node, defined), *needs(node, arithmetic)]
-            )
+        defined = _defined(nodes, needs, arithmetic)
         for tree, place in parts:
             if defined[tree] is not expr.TRUE:
                 found.setdefault(defined[tree], Requirement(defined[tree], complaint, place))
@@ -55,18 +51,35 @@ def with_checks(model: Model, query: Query) -> Query:
 
 def fault_in_constant(tree: Expr, arithmetic: Arithmetic) -> str | None:
     """Why a tree that reads no variable has no value, if it has none."""
-    defined: dict[Expr, Expr] = {}
-    for node in walk([tree]):
-        needs = _positive_divisor(node, arithmetic)
-        defined[node] = expr.all_of([_operands_defined(node, defined), *needs])
+    defined = _defined(walk([tree]), _positive_divisor, arithmetic)
     return None if arithmetic.constant(defined[tree]) else _BAD_DIVISOR
 
 
 def _is_risky(node: Expr) -> bool:
-    if node.op == "mul":
-        large = (a.op == "const" and abs(a.value) > 1e3 for a in node.args)
-        return sum(a.stateful for a in node.args) > 1 or any(large)
-    return node.op in ("mod", "pow", "floor", "ceil")
+    """Whether a node is a remainder, or may be an integer of many digits."""
+    if node.op == "mul" and all(arg.kind == "int" or _is_whole(arg) for arg in node.args):
+        large = (arg.op == "const" and abs(arg.value) > 1e3 for arg in node.args)
+        return sum(arg.stateful for arg in node.args) > 1 or any(large)
+    return node.op in ("mod", "pow", "floor", "ceil") or (
+        _is_whole(node) and abs(node.value) > 1e12
+    )
+
+
+def _is_whole(node: Expr) -> bool:
+    return node.op == "const" and float(node.value).is_integer()
+
+
+def _defined(
+    nodes: Iterable[Expr],
+    needs: Callable[[Expr, Arithmetic], Iterator[Expr]],
+    arithmetic: Arithmetic,
+) -> dict[Expr, Expr]:
+    """Where each of `nodes`, which come operands first, has a value."""
+    defined: dict[Expr, Expr] = {}
+    for node in nodes:
+        holds, own = _operands_defined(node, defined), list(needs(node, arithmetic))
+        defined[node] = expr.all_of([holds, *own]) if own else holds
+    return defined
 
 
 def _operands_defined(node: Expr, defined: dict[Expr, Expr]) -> Expr:

@@ -285,7 +285,7 @@ def test_long_chains_and_deep_nesting_read():
         "formula f0=x+x;" + "".join(f"formula f{k + 1}=f{k}+f{k};" for k in range(60)),
         copies(2000),
         f'label "deep" = {"!" * 500}true;',
-        "//" + " " * 2**21,
+        "//" + " " * 2**22,
     ],
     ids=["doubling", "copies", "depth", "length"],
 )

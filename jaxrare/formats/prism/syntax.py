@@ -18,7 +18,7 @@ from jaxrare.formats.scope import Definition, Node
 from jaxrare.formats.text import Source
 from jaxrare.model import precise
 
-LONGEST_TEXT = 2 * 2**20
+LONGEST_TEXT = 4 * 2**20
 
 _GRAMMAR = r"""
 start: _declaration* -> many
