@@ -134,6 +134,8 @@ def test_the_default_down_has_in_series_only_what_no_group_rules(lines, down):
             r"depends_on.*working\(p\)",
         ),
         (["down = 'failed(p) = 2'", also(PAIR, "coverage = 0.9, recovery_time = 1")], "recovery"),
+        (["down = 'failed(p) > 2'", PAIR], "from 0 to 2"),
+        (["down = 'working(p) < 3'", PAIR], "from 0 to 2"),
         (["down = 'a'", A, B], "no condition reads this part"),
         (["down = 'a'", A, "groups.g.down = 'a'"], "no condition reads this group"),
         ([A, "groups.g = { count = 2, needed = 1, down = 'a' }"], "nothing is within"),
@@ -239,7 +241,7 @@ def as_lines(table, key=()):
 
 MIXED = f"""
 parameters = {{ x = "2*z", z = 0.01 }}
-crews.c.policy = "fcfs"
+crews.c.policy = "FCFS"
 groups = {{ g = {{ count = 2, needed = 1 }}, k.down = "a and g" }}
 parts.b = {{ within = "g", {UNIT}, beta = 0.1, crew = "c", depends_on = "d" }}
 parts.d = {{ within = "g", {UNIT} }}

@@ -113,7 +113,7 @@ def test_a_cell_that_could_be_something_else_is_refused(heading, cells, cause):
     [
         *[("3", cell, 1) for cell in ("2", "2/3", "2 of 3", "2oo3", "2-out-of-3", "2+1", "N+1")],
         *[("3", cell, 0) for cell in ("3/3", "all", "100%", "")],
-        *[(cell, "2/3", 1) for cell in ("", "3x", "3 pcs", "3.0")],
+        *[(cell, "2/3", 1) for cell in ("", "3x", "3 pcs", "3.0", "3E+00")],
     ],
 )
 def test_k_of_n_is_no_fraction(count, needed, tolerated):
@@ -136,6 +136,8 @@ RATES |= {"Valve.failure_rate": 1 / 52560, "Valve.repair_rate": 1 / 4}
         "Component:,Skid 4,Quantity:,2\nRevision,3\n\n" + CLEAN,
         "# part, count and needed are as built\n" + CLEAN,
         "# " + CLEAN,
+        f"```csv\n{CLEAN}```",
+        CLEAN.replace("Pump", ",,,years,(h)\nPump"),
         CLEAN.replace("Valve", "Valves:,,,,\nValve"),
         CLEAN.replace(" (years),MTTR (h)", ",MTTR\n,pcs,-,[years],h"),
         CLEAN.replace("MTTF (years)", '"MTTF\n(years)"'),

@@ -19,7 +19,7 @@ _BY_MARK = {
     ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[, '’]\d{3})+)(?:\.\d*)?"),
     ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[. '’]\d{3})+)(?:,\d+)?"),
 }
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _PLAIN = re.compile(_NUMBER)
 _TOKENS = re.compile(rf"{_NUMBER}|([^\W\d]\w*|%)")
 _PIECES = re.compile(r"(?i)[x×] ?(\d+)|(\d+) ?(?:[x×]|pcs?\.?|ea\.?|off|units?)")
@@ -71,7 +71,7 @@ def redundancy(column: Column, row: dict[str, str], place: Place) -> None:
         raise _doubt(column, cell, "does not say how many units are needed", place, hint)
     else:
         return
-    if not 1 <= needed <= total or not re.fullmatch(rf"({total}([.,]0*)?)?", count):
+    if not 1 <= needed <= total or not (count == "" or _equals(count, total)):
         cause = f"reads as {needed} of {total} units" + (
             f", but the count is {count}" * bool(count)
         )
@@ -79,6 +79,11 @@ def redundancy(column: Column, row: dict[str, str], place: Place) -> None:
     if not count and row.get("spares", "0") != "0":
         raise _doubt(column, cell, "may or may not count the spares", place, "Give the count.")
     row["needed"], row["count"] = str(needed), str(total)
+
+
+def _equals(cell: str, number: int) -> bool:
+    text = cell.removeprefix("'").replace(",", ".")
+    return bool(_PLAIN.fullmatch(text)) and float(text) == number
 
 
 def _bare_count(cell: str) -> str:

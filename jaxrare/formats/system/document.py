@@ -13,6 +13,7 @@ Key: TypeAlias = tuple[str | int, ...]
 SECTIONS = ("parameters", "groups", "crews", "networks", "parts", "causes")  # one set of names
 
 MAX_CHARACTERS = 2_000_000
+LONGEST_QUANTITY = 500
 MAX_KEYS = 100_000
 MAX_PARTS = 10_000  # types, before groups are expanded
 MAX_NESTING = 40

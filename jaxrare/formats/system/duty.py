@@ -9,7 +9,8 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 
-from jaxrare.formats.system.layout import Bank, Layout, total
+from jaxrare.formats.system.banks import Bank, total
+from jaxrare.formats.system.layout import Layout
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event

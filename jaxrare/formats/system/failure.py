@@ -8,10 +8,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxrare.errors import Place, TooLargeError
+from jaxrare.formats.system.banks import At, Bank, Slot, total
 from jaxrare.formats.system.document import MAX_OUTCOMES
 from jaxrare.formats.system.duty import Duty
-from jaxrare.formats.system.layout import At, Bank, Layout, Slot, total
-from jaxrare.formats.system.plan import Cause, Delay, Effect, Mode
+from jaxrare.formats.system.items import Cause, Delay, Effect, Mode
+from jaxrare.formats.system.layout import Layout
 from jaxrare.formats.system.repair import Shop
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr

@@ -2,72 +2,29 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import itertools
 import math
+import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.system import connectivity
+from jaxrare.formats.system.banks import At, Bank, Slot
 from jaxrare.formats.system.document import MAX_VARIABLES, Budget, Key
+from jaxrare.formats.system.items import Group, Item, Mode, Network, Part
 from jaxrare.formats.system.language import Node
-from jaxrare.formats.system.plan import Group, Item, Mode, Network, Part, Plan
+from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.wiring import Member, Wiring
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Variable
 
-# Which copy of each group round an item: (group, number) pairs, outermost first.
-At: TypeAlias = tuple[tuple[str, int], ...]
 T = TypeVar("T")
 
 _DEEPEST = 150  # conditions within conditions, well inside Python's stack
-
-
-@dataclasses.dataclass(eq=False)
-class Slot:
-    """A variable that counts the failed units of one mode: all of a part's, or just one."""
-
-    bank: Bank
-    mode: Mode
-    failed: Expr
-    size: int
-    title: str
-
-
-@dataclasses.dataclass(eq=False)
-class Bank:
-    """One copy of a part.
-
-    Attributes:
-        cells: Its slots by mode: in one cell where units are alike, else in a cell for each unit.
-        uncovered: 1 while it recovers from an uncovered failure.
-        family: The copies that share its common causes and uncovered failures, itself included.
-    """
-
-    part: Part
-    at: At
-    title: str
-    stem: str
-    place: Place
-    cells: list[dict[str, Slot]] = dataclasses.field(default_factory=list)
-    uncovered: Expr = expr.ZERO
-    family: list[Bank] = dataclasses.field(default_factory=list)
-
-    @functools.cached_property
-    def slots(self) -> list[Slot]:
-        return [slot for cell in self.cells for slot in cell.values()]
-
-    @functools.cached_property
-    def failed(self) -> Expr:
-        return total(self.slots)
-
-
-def total(slots: Iterable[Slot]) -> Expr:
-    return expr.add(*(slot.failed for slot in slots))
 
 
 def at_least(count: int, conditions: Sequence[Expr]) -> Expr:
@@ -327,6 +284,7 @@ class Layout:
             return expr.apply(op, *(self._test(arg, at) for arg in node.args))
         args = [self._number(arg, at) for arg in node.args]
         if op == "compare":
+            self._check_threshold(node, at)
             flipped = {"ge": "le", "gt": "lt"}.get(node.value)
             return expr.apply(flipped, *args[::-1]) if flipped else expr.apply(node.value, *args)
         if op == "power":
@@ -338,6 +296,20 @@ class Layout:
         for sign, arg in signed:
             product = product * arg if sign == "*" else product / arg
         return product
+
+    def _check_threshold(self, node: Node, at: At) -> None:
+        """Refuse a count compared with a number that settles it, as in failed(pair) > 2."""
+        count, limit = node.args
+        if self.plan.values.sizing or self.document.overridden:
+            return  # one size among many
+        if count.op == "call" and count.value in ("failed", "working") and limit.op == "number":
+            item = self._item(count.args[0].value)
+            assert not isinstance(item, Network)
+            size = len(self.find(item, at)) * (item.units if isinstance(item, Part) else item.count)
+            cases = (0, size, min(size, int(limit.value)))
+            if len({getattr(operator, node.value)(case, limit.value) for case in cases}) == 1:
+                cause = f"{count.value}({item.name}) runs from 0 to {size:,}"
+                raise InvalidInputError(f"{cause}, so comparing it with {limit.value:g} is no test")
 
     def _call(self, function: str, args: Sequence[Node], at: At) -> Expr:
         if function == "at_least":

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxrare.errors import InvalidInputError, Place
+from jaxrare.errors import InvalidInputError, Place, TooLargeError
 from jaxrare.formats.system import cells, headings, sheet
-from jaxrare.formats.system.document import Document, check_size
+from jaxrare.formats.system.document import LONGEST_QUANTITY, Document, check_size
 from jaxrare.formats.system.headings import Column
 from jaxrare.formats.system.sheet import Row, Sheet
 
@@ -91,6 +91,12 @@ def parse_links(text: str, source: str) -> Document | None:
     if not {"from", "to"} <= {column.key for column in table.columns}:
         raise InvalidInputError("a table of links needs the columns from and to", table.header)
     document = Document(source, {"links": [], "parts": {}})
+    ends = [n for n, column in enumerate(table.columns) if column.key in ("from", "to")]
+    table.rows = [
+        row
+        for row in table.rows
+        if all(map(row.at, ends)) or not _is_summary(next(filter(None, row.cells)))
+    ]
     for number, (values, _, place) in enumerate(_entries(table, headings.LINKS, document)):
         document.tables["links"].append(values)
         document.places["links", number] = place
@@ -140,6 +146,11 @@ def _filled(table: Sheet, known: Mapping[str, str]) -> Iterator[Entry]:
                 raise InvalidInputError(cause, row.place, hint)
             if column.key in (None, "notes") or cells.is_blank(cell):
                 continue
+            if len(cell) > LONGEST_QUANTITY and column.key in (*headings.NUMBERS, "unit"):
+                cause = (
+                    f"the cell under '{column.heading}' has more than {LONGEST_QUANTITY} characters"
+                )
+                raise TooLargeError(cause, row.place)
             if column.key == "unit":
                 left = columns[number - 1]
                 entry.columns[str(left.key)] = reread(f"{left.heading} ({cell})")
@@ -154,13 +165,17 @@ def _drop_summaries(table: Sheet, document: Document) -> None:
     kept: list[Row] = []
     for row in table.rows:
         name = (row.at(at) or next(filter(None, row.cells)))[:200]
-        if _SAYS_SUMMARY.search(name) and _IS_SUMMARY.fullmatch(name):
+        if _is_summary(name):
             document.assumptions.append(f"the row '{name}' on line {row.place.line} is no part")
         elif len(table.rows) > 1 and _MAY_BE_SUMMARY.fullmatch(name):
             raise _summary(name, row.place)
         else:
             kept.append(row)
     table.rows = kept
+
+
+def _is_summary(name: str) -> bool:
+    return bool(_SAYS_SUMMARY.search(name[:200]) and _IS_SUMMARY.fullmatch(name[:200]))
 
 
 def _summary(name: str, place: Place) -> InvalidInputError:
@@ -214,7 +229,7 @@ def _check_units(table: Sheet, entries: list[Entry]) -> None:
         hint = f"Give the unit in the heading, as in '{column.heading} (...)'."
         for row in table.remarks:
             percent = key == "afr" and any(re.search(r"%|per ?cent", cell) for cell in row.cells)
-            said = key != "afr" and any(_OTHER_UNIT.search(cell) for cell in row.cells)
+            said = key != "afr" and any(_OTHER_UNIT.search(cell[:2000]) for cell in row.cells)
             if (said or percent) and row not in table.disabled:
                 cause = f"this line speaks of a unit, and the column '{column.heading}' has none"
                 raise InvalidInputError(cause, row.place, hint)

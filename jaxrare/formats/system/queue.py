@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 from jaxrare.errors import Place
-from jaxrare.formats.system.layout import Bank, Layout, Slot, total
+from jaxrare.formats.system.banks import Bank, Slot, total
+from jaxrare.formats.system.layout import Layout
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 

@@ -6,8 +6,9 @@ import collections
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
-from jaxrare.formats.system.layout import At, Bank, Layout, Slot, total
-from jaxrare.formats.system.plan import Crew
+from jaxrare.formats.system.banks import At, Bank, Slot, total
+from jaxrare.formats.system.items import Crew
+from jaxrare.formats.system.layout import Layout
 from jaxrare.formats.system.queue import Queue, Service
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr

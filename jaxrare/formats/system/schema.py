@@ -8,7 +8,7 @@ import numbers
 from typing import Annotated, Any, Literal, get_args
 
 import pydantic
-from pydantic import Field, PlainValidator, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from jaxrare.errors import UnsupportedError, suggest
 from jaxrare.formats.system.document import Document, Key
@@ -49,6 +49,7 @@ def _node(value: Any) -> str:
     return str(value)
 
 
+_ANY_CASE = BeforeValidator(lambda word: word.lower() if isinstance(word, str) else word)
 Node = Annotated[str, PlainValidator(_node), WithJsonSchema({"type": ["string", "integer"]})]
 Quantity = Annotated[Any, PlainValidator(quantity), WithJsonSchema({"type": ["number", "string"]})]
 Names = Annotated[
@@ -69,7 +70,10 @@ class Table(pydantic.BaseModel):
 class LawTable(Table):
     """The distribution of a time that is not exponential."""
 
-    law: Literal["fixed", "uniform", "weibull", "lognormal", "gamma", "erlang", "hyperexponential"]
+    law: Annotated[
+        Literal["fixed", "uniform", "weibull", "lognormal", "gamma", "erlang", "hyperexponential"],
+        _ANY_CASE,
+    ]
     mean: Quantity = _key("The mean time.")
     cv: Quantity = _key("The standard deviation over the mean.")
     delay: Quantity = _key("Fixed: the time.")
@@ -175,7 +179,7 @@ class GroupTable(Table):
 class CrewTable(Repairable):
     """A class of repairers. Its repair time serves the parts that give none."""
 
-    policy: Literal["dedicated", "shared", "priority", "fcfs", "group"]
+    policy: Annotated[Literal["dedicated", "shared", "priority", "fcfs", "group"], _ANY_CASE]
     within: str | None = _key("The group that holds it; each copy has its own crew.")
     size: Quantity = _key("The number of repairers; 1 by default.")
     start_at: Quantity = _key("Defer work until one part has this many failed units.")

@@ -19,7 +19,7 @@ TITLE_ROWS = 100
 _WIDEST = 1000
 # Full-width forms and invisible marks. NFKC would also turn 10⁶ into 106.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x200B: None, 0xFEFF: None}
-_PROSE = re.compile(r"(?i)\S: |[:.]$|^[*†©]|^[-=_]{3}|^//|^(?:notes?|sources?|page \d+)\b")
+_PROSE = re.compile(r"(?i)\S: |[:.]$|^[*†©]|^[-=_]{3}|^//|^```|^(?:notes?|sources?|page \d+)\b")
 
 
 class Row(NamedTuple):
@@ -73,7 +73,8 @@ def read(text: str, source: str, known: Mapping[str, str]) -> Sheet | None:
         if not sheet.rows and len(repeats) == 1 and _gives_units(row, names, known):
             repeats.append(filled)
             for number, unit in enumerate(row.cells[: len(names)]):
-                if known.get(headings.split(names[number], known)[0]) in headings.NUMBERS and unit:
+                said = unit and unit.strip("()[]") not in re.findall(r"[^ ()\[\]]+", names[number])
+                if known.get(headings.split(names[number], known)[0]) in headings.NUMBERS and said:
                     names[number] += f" ({unit})"
         elif _is_comment(row):
             sheet.remarks.append(row)

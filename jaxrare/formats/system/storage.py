@@ -149,7 +149,7 @@ class _Storage:
 
     def _delay(self, spellings: tuple[str, ...], owner: str, rate: str, law: str = "") -> Any:
         """The delay that one of the arguments gives, or None."""
-        from jaxrare.formats.system.plan import Delay
+        from jaxrare.formats.system.items import Delay
 
         for name in (name for name in spellings if name in self.given):
             written = self.given[name]

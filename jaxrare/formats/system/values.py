@@ -12,7 +12,14 @@ from typing import Any, NamedTuple
 
 from jaxrare.errors import InvalidInputError, JaxrareError, TooLargeError, suggest
 from jaxrare.formats.system import language
-from jaxrare.formats.system.document import MAX_COUNT, MAX_NESTING, Document, Key, dotted
+from jaxrare.formats.system.document import (
+    LONGEST_QUANTITY,
+    MAX_COUNT,
+    MAX_NESTING,
+    Document,
+    Key,
+    dotted,
+)
 from jaxrare.formats.system.language import UNITS, Node
 from jaxrare.formats.system.schema import quantity
 from jaxrare.model import expr, laws
@@ -24,7 +31,6 @@ _DIMENSIONS = {RATE: "a rate", PLAIN: "a plain number", TIME: "a time"}
 _LAW_POWERS = dict.fromkeys(("mean", "delay", "low", "high", "scale"), TIME) | {"rate": RATE}
 _ARITHMETIC = {"add": operator.add, "mul": operator.mul, "div": operator.truediv}
 _MOST_TERMS = 1000
-_LONGEST = 500
 _LARGEST_AFR = 0.1  # data sheets give 0.44 for 0.44%, so a larger plain number could be either
 _LOST_SUPERSCRIPT = re.compile(r"(?<![\w.^])10[-−]\s?([0-9]{1,2})(?![\d.eE])")
 
@@ -290,8 +296,8 @@ class Values:
 
 def _parsed(written: Any) -> Node:
     if isinstance(written, str):
-        if len(written) > _LONGEST:
-            raise TooLargeError(f"the quantity has more than {_LONGEST} characters")
+        if len(written) > LONGEST_QUANTITY:
+            raise TooLargeError(f"the quantity has more than {LONGEST_QUANTITY} characters")
         return language.parse(language.with_carets(written))
     try:
         return Node("number", quantity(written))

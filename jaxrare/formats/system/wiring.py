@@ -9,8 +9,9 @@ from typing import TypeAlias
 
 from jaxrare.formats.system import language, schema
 from jaxrare.formats.system.document import Key
+from jaxrare.formats.system.items import Group, Network, Part
 from jaxrare.formats.system.language import Node
-from jaxrare.formats.system.plan import Group, Network, Part, Plan
+from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.schema import REPAIR
 
 Member: TypeAlias = Part | Group | Network
