@@ -16,15 +16,16 @@ test: dev
 	$(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile $(PYTEST_ARGS)
 
 # The tests with the lowest, and then the newest, versions that pyproject.toml allows.
+# Old libraries call what their own dependencies have since deprecated.
 test-versions: dev
-	$(call test-with,lowest-direct,$(OLDEST_PYTHON))
+	$(call test-with,lowest-direct,$(OLDEST_PYTHON),-W ignore::DeprecationWarning)
 	$(call test-with,highest,$(NEWEST_PYTHON))
 
 define test-with
 $(BIN)/uv venv --quiet --clear --python '$(2)' $(VERSIONS)/$(1)
 $(BIN)/uv pip install --quiet --python $(VERSIONS)/$(1) --only-binary :all: --resolution $(1) -r pyproject.toml --extra cluster
 $(BIN)/uv pip install --quiet --python $(VERSIONS)/$(1) --editable . pytest pytest-xdist hypothesis chex
-$(VERSIONS)/$(1)/bin/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile $(PYTEST_ARGS)
+$(VERSIONS)/$(1)/bin/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile $(3) $(PYTEST_ARGS)
 endef
 
 lint: dev

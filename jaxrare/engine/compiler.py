@@ -24,7 +24,8 @@ _ACCELERATOR_LANES = 64
 _KEPT = 48  # compiled programs held in memory, for each device
 
 # Measured on the sampling loop: wide vectors and no library reductions double its speed, and the
-# older emitters halve its compile time. Releases that lack an option go without it.
+# older emitters halve its compile time. A release that lacks an option goes without it, as
+# jaxlib 0.11.2 does without the older emitters.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",

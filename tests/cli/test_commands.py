@@ -4,6 +4,7 @@ import math
 import re
 
 import pytest
+import typer
 
 import jaxrare as rare
 from tests.cli.program import finish, jaxrare, start
@@ -12,6 +13,7 @@ from tests.support import EXAMPLES, REFERENCE, ROOT
 ITEM = "two_state --const lam=1e-6,mu=2"
 DDS = "dds --const n=2,lam=1/6000 --const mu=1"
 DDS_GAMMA = 5.02849e-4
+TYPER_LOADS_RICH = [*map(int, typer.__version__.split(".")[:3])] < [0, 21, 1]
 KEYS = {
     *("format", "measure", "time", "constants", "method", "value", "standard_error", "confidence"),
     *("interval", "status", "advice", "paths", "transitions", "relative_variance", "seconds"),
@@ -171,7 +173,7 @@ def test_the_version_is_the_projects():
 @pytest.mark.parametrize(
     ("line", "unwanted"),
     [
-        ("estimate --help", {"numpy", "jax", "rich"}),
+        ("estimate --help", {"numpy", "jax"} | (set() if TYPER_LOADS_RICH else {"rich"})),
         (f"estimate {DDS} --measure mttf", {"jax"}),
     ],
 )

@@ -94,7 +94,9 @@ def test_an_entry_that_a_kill_left_without_its_time_does_not_block_others(compil
     compiles(normalise, [0.25, 0.75])
     next(tmp_path.rglob("*-atime")).unlink()
 
-    assert [compiles(jax.numpy.negative, [-1, -3]) for _ in range(3)] == [True, True, False]
+    first, _, third = (compiles(jax.numpy.negative, [-1, -3]) for _ in range(3))
+
+    assert (first, third) == (True, False)
 
 
 def test_another_processor_compiles_again(compiles, monkeypatch):

@@ -68,7 +68,7 @@ def test_a_shells_encodings_and_later_fields_are_no_obstacle(tmp_path, encoding)
     [
         ("", "not JSON"),
         ('{"format": 1,\n "value": }', "line 2, column 11"),
-        ("[" * 5_000, "not a result"),
+        ("[" * 500_000, "not a result"),
         ("[1]", "no format"),
         ('{"format": 1}', "'measure' is wrong"),
         ('{"format": 1, "results": [{"measure": 3}]}', "'results.0.measure' is wrong"),

@@ -120,7 +120,7 @@ def test_a_point_that_cannot_be_answered_keeps_its_own_status():
 
     found = sweeps.sweep(build, rare.Gamma(), {"old": [True, False]})
     assert [result.status for result in found.results] == ["unsettled", "exact"]
-    assert "old=true" in str(found).split("\n")[-1]
+    assert str(found).split("\n")[3].startswith("old=true")
     with pytest.raises(rare.UnsupportedError):
         sweeps.sweep(build, rare.Gamma(), {"old": [True]})
 
