@@ -13,13 +13,18 @@ from jaxrare.formats.galileo.events import Events
 from jaxrare.formats.galileo.layout import Layout
 from jaxrare.formats.galileo.logic import Explained, Present
 from jaxrare.formats.galileo.storm_json import is_json, is_repaired, json_statements
-from jaxrare.formats.galileo.syntax import statements
+from jaxrare.formats.galileo.syntax import Token, statements
 from jaxrare.formats.galileo.tree import read_tree
 from jaxrare.formats.galileo.values import Values
 from jaxrare.model import expr
 from jaxrare.model.model import Model
 
-__all__ = ["read"]
+__all__ = ["parse", "read"]
+
+
+def parse(text: str, source: str) -> list[list[Token]]:
+    """The statements of a tree, from Galileo text or from Storm's JSON."""
+    return list((json_statements if is_json(text) else statements)(text, source))
 
 
 def read(
@@ -51,7 +56,7 @@ def read(
             f"unknown dialect '{dialect}'", Place(source), "The dialects are storm and dftcalc."
         )
     values = Values(constants or {}, source)
-    written = list((json_statements if is_json(text) else statements)(text, source))
+    written = parse(text, source)
     if is_json(text) and not is_repaired(written):
         dialect = dialect or "storm"
     tree = read_tree(written, source, values)

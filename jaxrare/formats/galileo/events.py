@@ -267,7 +267,14 @@ class Events:
                 cascade.write(node, "reported", now.flag(node, ""))
         updates = cascade.updates()
         if clock := gate.delay.clock(expr.TRUE):
-            updates = {name: expr.where(worn, new, expr.var(name)) for name, new in updates.items()}
+            # Where no wear can go unnoticed, a renewal that finds none changes nothing. Written
+            # without the test, it leaves the parts independent of each other.
+            if (gate, "told") in layout.slots or any(
+                node.whole("interval") != 1 or (node, "life") in layout.slots for node in listed
+            ):
+                updates = {
+                    name: expr.where(worn, new, expr.var(name)) for name, new in updates.items()
+                }
             yield event(f"{gate.name} inspects", expr.TRUE, updates=updates, clock=clock)
         else:
             yield event(f"{gate.name} finds wear", due & worn, updates={**updates, **restart})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.galileo.elements import Node, read_element
@@ -64,8 +64,12 @@ class Tree:
 
 
 def names(nodes: Iterable[Node]) -> str:
+    return listed(node.name for node in nodes)
+
+
+def listed(words: Iterable[str]) -> str:
     """The first few names, for a message."""
-    quoted = [f"'{node.name}'" for node in dict.fromkeys(nodes)]
+    quoted = [f"'{word}'" for word in dict.fromkeys(words)]
     rest = f" and {len(quoted) - 5:,} more" if len(quoted) > 5 else ""
     return ", ".join(quoted[:5]) + rest
 
@@ -113,8 +117,14 @@ def bottom_up(nodes: Iterable[Node], inputs: Links) -> list[Node]:
     return list(depth)
 
 
-def read_tree(statements: Iterable[list[Token]], source: str, values: Values) -> Tree:
-    """Read the statements, in any order, and join each gate to its children."""
+def read_tree(
+    statements: Iterable[list[Token]], source: str, values: Values, undefined: Container[str] = ()
+) -> Tree:
+    """Read the statements, in any order, and join each gate to its children.
+
+    Args:
+        undefined: Names that are basic events, unless the file defines them.
+    """
     top: Token | None = None
     definitions = []
     for tokens in statements:
@@ -146,6 +156,9 @@ def read_tree(statements: Iterable[list[Token]], source: str, values: Values) ->
         raise InvalidInputError(
             "the file names no top event", Place(source), 'Begin it with: toplevel "Name";'
         )
+    for token in [top, *(token for gate in nodes.values() for token in gate.listed)]:
+        if token.text in undefined:
+            nodes.setdefault(token.text, Node(token.text, token.place, "basic"))
     root = _find(top, nodes)
     if root.kind in SILENT:
         raise InvalidInputError(

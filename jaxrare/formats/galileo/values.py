@@ -130,7 +130,7 @@ class Values:
     def _arithmetic(self, token: Token) -> Expr:
         text = token.text.strip().replace("−", "-")
         if _LITERAL.fullmatch(text):
-            return _literal(text, token.place)
+            return literal(text, token.place)
         comma = "Write decimals with a point, and no separator of thousands." if "," in text else ""
         refusal = InvalidInputError(f"'{token.text}' is not a number", token.place, comma)
         # Python's parser sees only operators and numbered operands, never the user's text.
@@ -144,7 +144,7 @@ class Values:
                 raise InvalidInputError(f"unknown parameter '{name}'", token.place, hint)
             words.append(operator.replace("^", "**") or f"v{len(operands)}")
             if not operator:
-                operands.append(expr.param(name) if name else _literal(number, token.place))
+                operands.append(expr.param(name) if name else literal(number, token.place))
         if len(words) > MAX_TERMS:
             raise TooLargeError(f"a value has more than {MAX_TERMS} terms", token.place)
 
@@ -167,7 +167,8 @@ class Values:
             raise refusal from None
 
 
-def _literal(text: str, place: Place) -> Expr:
+def literal(text: str, place: Place) -> Expr:
+    """A decimal number, which must not be rounded to 0."""
     value = float(text)
     if value == 0 and re.match(r"[^eE]*[1-9]", text):
         raise InvalidInputError(f"{text} is too small for a 64-bit number, and would be 0", place)
