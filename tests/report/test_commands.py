@@ -1,32 +1,12 @@
-import hashlib
-import json
 import math
-import shlex
 
 import pytest
 
 from jaxrare.cli import request
 from jaxrare.studies.stored import load_result
 from tests.cli.program import jaxrare
-from tests.report.test_page import Page
 
 ITEM = "two_state --const mu=2 --measure unavailability"
-TRIPLE = """ctmc
-const double lam = 1e-3;
-const double mu = 1;
-module units
-  failed : [0..3];
-  [] failed<3 -> (3-failed)*lam : (failed'=failed+1);
-  [] failed>0 -> mu : (failed'=failed-1);
-endmodule
-label "down" = failed=3;
-"""
-
-
-@pytest.fixture
-def triple(tmp_path):
-    (tmp_path / "[b] $x$ =1+1.prism").write_text(TRIPLE)
-    return tmp_path / "[b] $x$ =1+1.prism"
 
 
 @pytest.mark.parametrize(
@@ -80,23 +60,6 @@ def test_a_target_and_sensitivities_are_printed_and_leave_the_exit_code_alone():
         assert done.code == 0
         assert "at most 1e-09: not met" in done.out
         assert "elasticity" in done.out
-
-
-def test_explain(triple):
-    done = jaxrare("explain --measure unavailability --json", triple)
-    assert [mode["share"] for mode in done.json["modes"]] == [pytest.approx(1)]
-    assert jaxrare("explain --measure unavailability", triple).out.startswith("[b] $x$ =1+1\n")
-
-
-def test_a_report_records_its_command_and_its_file(triple):
-    output = triple.with_name("r.html")
-    done = jaxrare("report --measure unavailability -o", output, triple)
-    record = json.loads(Page(output.read_text("utf-8")).record)
-    assert done.code == 0
-    assert shlex.split(record["command"])[-3:] == ["-o", str(output), str(triple)]
-    assert hashlib.sha256(triple.read_bytes()).hexdigest() in record.values()
-    assert "overwrite" in jaxrare("report --measure mttf -o", triple, triple).err
-    assert triple.read_text() == TRIPLE
 
 
 @pytest.mark.parametrize(

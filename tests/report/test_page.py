@@ -1,5 +1,7 @@
 import base64
+import hashlib
 import json
+import shlex
 import xml.etree.ElementTree as ET
 from html.parser import HTMLParser
 
@@ -10,6 +12,7 @@ from jaxrare.report import sections
 from jaxrare.report.page import write_report
 from jaxrare.studies import plots
 from jaxrare.tuning.descent import Step
+from tests.cli.program import jaxrare
 from tests.report import models
 from tests.support import assert_matches
 
@@ -128,3 +131,39 @@ def test_faults_are_found_before_any_work(tmp_path):
         with pytest.raises(rare.InvalidInputError):
             write_report(path, model, measure, progress=fail, **settings)
     assert not list(tmp_path.iterdir())
+
+
+# The commands are tested here, on the same model as a file, to share its compiled programs.
+TRIPLE = """ctmc
+const double lam = 1e-3;
+const double mu = 1;
+module units
+  failed : [0..3];
+  [] failed<3 -> (3-failed)*lam : (failed'=failed+1);
+  [] failed>0 -> mu : (failed'=failed-1);
+endmodule
+label "down" = failed=3;
+"""
+
+
+@pytest.fixture
+def triple(tmp_path):
+    (tmp_path / "[b] $x$ =1+1.prism").write_text(TRIPLE)
+    return tmp_path / "[b] $x$ =1+1.prism"
+
+
+def test_explain(triple):
+    done = jaxrare("explain --measure unavailability --json", triple)
+    assert [mode["share"] for mode in done.json["modes"]] == [pytest.approx(1)]
+    assert jaxrare("explain --measure unavailability", triple).out.startswith("[b] $x$ =1+1\n")
+
+
+def test_a_report_records_its_command_and_its_file(triple):
+    output = triple.with_name("r.html")
+    done = jaxrare("report --measure unavailability -o", output, triple)
+    record = json.loads(Page(output.read_text("utf-8")).record)
+    assert done.code == 0
+    assert shlex.split(record["command"])[-3:] == ["-o", str(output), str(triple)]
+    assert hashlib.sha256(triple.read_bytes()).hexdigest() in record.values()
+    assert "overwrite" in jaxrare("report --measure mttf -o", triple, triple).err
+    assert triple.read_text() == TRIPLE
