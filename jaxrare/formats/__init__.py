@@ -35,6 +35,7 @@ _SIGNS = (  # tried in order
     ("toml", r"(?m)^[ \t]*\[\[?[\w.\" -]+\]\]?[ \t]*(?:#.*)?$"),
     ("csv", r"(?im)^(?=[^\n]*[,;\t])[^\n]*\b(?:count|quantity|qty|mttf|mtbf|fit|afr)\b"),
 )
+_NAMES_PARTS = r"(?im)(?:^|[,;\t|])\W*(?:part|component|name|equipment|device|item|description)\b"
 
 
 def load(
@@ -132,7 +133,7 @@ def _namesake(name: str) -> str | None:
         if first == stem and f".{ending}" in _SUFFIXES:
             with contextlib.suppress(JaxrareError):
                 # A sweep's table is often named after its model, and is none itself.
-                if ending != "csv" or re.search(dict(_SIGNS)["csv"], read_text(found)):
+                if ending != "csv" or re.search(_NAMES_PARTS, read_text(found)):
                     return found
     return None
 
@@ -174,7 +175,7 @@ def _read(
 
         return galileo.read(text, source, constants=constants, dialect=dialect)
     if form == "openpsa":
-        import jaxrare.formats.openpsa as openpsa
+        from jaxrare.formats import openpsa
 
         further = [(files.read(path), path) for path in include]
         return openpsa.read(text, source, constants=constants, include=further)

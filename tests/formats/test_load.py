@@ -68,7 +68,7 @@ def test_a_bare_name_is_an_example_unless_it_is_a_file(tmp_path, monkeypatch):
 
 def test_the_users_file_wins_and_an_example_is_labelled(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "power_supply.csv").write_text("time,value\n1,2\n")
+    (tmp_path / "power_supply.csv").write_text("lam,measure,value\n1,mttf,2\n")
     assert "bundled example power_supply.toml" in load("power_supply").assumptions[-1]
     assert "bundled example server.csv" in load("server").assumptions[-1]
     with pytest.raises(InvalidInputError, match="no such file"):

@@ -124,33 +124,6 @@ def test_a_parts_list_as_spreadsheets_save_it(data, tmp_path):
     assert repr(model.labels["down"]) == "Lüfter_1>=2 | pump>=2"
 
 
-@pytest.mark.parametrize(
-    ("text", "line", "cause"),
-    [
-        ("a,b\n1,2", 0, "no header"),
-        ("part,mttf", 1, "no parts"),
-        ("part,mttf,neded\na,1,1", 1, "Did you mean 'needed'"),
-        ("part,mttf,mtbf\na,1,1", 1, "mean the same"),
-        ("part;mttf\na;1.500", 2, "thousands or decimals"),
-        ('part,mttf\na,"1,500"', 2, "thousands or decimals"),
-        ("part;mttf\na;0,5\nb;0.5\nc;1,500", 4, "thousands or decimals"),
-        ("part,mttf\na,1,5", 2, "no heading"),
-        ("part,mttf\na,1.2.3", 2, "not a number"),
-        ("part,mttf\na,1\n\na,2", 4, "also listed on line 2"),
-        ("part,fit\n,1", 2, "no name"),
-        ("part,afr\na,2", 2, "percentage"),
-        ('part,fit,notes\na,1,"open\nb,2,\nc,3,', 2, "quotation mark"),
-        ('part,fit,notes\na,1,"open\nb,2,\nc,3,5" fan\n', 2, "quotation mark"),
-        ('part,fit,notes\na,1,"two\nlines"\nb,#REF!,', 4, "b.fit"),
-        ("part,count,mttf,mttr\na,2,100,4\nb,2,10", 3, "3 cells"),
-    ],
-)
-def test_a_fault_in_csv_is_named_with_its_line(text, line, cause):
-    with pytest.raises(InvalidInputError, match=f"(?s){cause}") as caught:
-        read_csv(text, "parts.csv")
-    assert caught.value.place.line == line
-
-
 def test_a_toml_file_takes_parts_from_a_list_beside_it(tmp_path):
     head = "format = 1\n[parameters]\nn = 3\n[crews.c]\npolicy = 'shared'\n[parts.a]\ncrew = 'c'\n"
     (tmp_path / "list.csv").write_text("part,count,needed,fit,mttr\na,2*n,n,100,8\n")

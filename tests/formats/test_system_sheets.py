@@ -182,10 +182,26 @@ def test_a_part_with_an_odd_name_is_kept(name):
         ("part,afr\na,1.5%\nb,0.05", 3, "no %"),
         ("part,count,coverage (%),fit\na,2,0.99,1", 2, "fraction or a percentage"),
         ("part,count,redundancy,fit\na,3,1,1", 2, "how many units"),
+        ("a,b\n1,2", 0, "no header"),
+        ("part,mttf", 1, "no parts"),
+        ("part,mttf,neded\na,1,1", 1, "Did you mean 'needed'"),
+        ("part,mttf,mtbf\na,1,1", 1, "mean the same"),
+        ("part;mttf\na;1.500", 2, "thousands or decimals"),
+        ('part,mttf\na,"1,500"', 2, "thousands or decimals"),
+        ("part;mttf\na;0,5\nb;0.5\nc;1,500", 4, "thousands or decimals"),
+        ("part,mttf\na,1,5", 2, "no heading"),
+        ("part,mttf\na,1.2.3", 2, "not a number"),
+        ("part,mttf\na,1\n\na,2", 4, "also listed on line 2"),
+        ("part,fit\n,1", 2, "no name"),
+        ("part,afr\na,2", 2, "percentage"),
+        ('part,fit,notes\na,1,"open\nb,2,\nc,3,', 2, "quotation mark"),
+        ('part,fit,notes\na,1,"open\nb,2,\nc,3,5" fan\n', 2, "quotation mark"),
+        ('part,fit,notes\na,1,"two\nlines"\nb,#REF!,', 4, "b.fit"),
+        ("part,count,mttf,mttr\na,2,100,4\nb,2,10", 3, "3 cells"),
         ("count,fit\n2,5", 1, "part's name"),
     ],
 )
-def test_a_row_with_two_readings_is_named(text, line, cause):
+def test_a_fault_or_a_row_with_two_readings_is_named(text, line, cause):
     with pytest.raises(InvalidInputError, match=f"(?s){cause}") as caught:
         read_csv(text, "parts.csv")
     assert caught.value.place.line == line

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
@@ -11,6 +12,7 @@ from jaxrare.formats.system import networks, schema
 from jaxrare.formats.system.document import MAX_PARTS, Document, Key, dotted
 from jaxrare.formats.system.failure import Failures
 from jaxrare.formats.system.layout import Layout
+from jaxrare.formats.system.logic import Logic
 from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.repair import open_shops, repair_events
 from jaxrare.formats.system.schema import LIFE, REPAIR, SHOCK
@@ -19,21 +21,27 @@ from jaxrare.model import expr
 from jaxrare.model.model import Event, Model
 
 
-def assemble(document: Document, constants: Mapping[str, Any] | None) -> Model:
-    """The document's model. The document is changed to hold the constants."""
+def assemble(
+    document: Document, constants: Mapping[str, Any] | None, tree: Model | None = None
+) -> Model:
+    """The document's model. `tree` is what its `logic` names. The document is changed."""
     networks.name_links(document)
     table = _validated(document)
-    if table.networks:
+    logic = Logic(tree, document) if tree else None
+    if table.networks or logic:
         networks.declare_parts(document)
         table = _validated(document)
     if constants:
         _override(document, table, constants)
         table = schema.validate(document)
+    if logic and table.logic:
+        networks.inherit(table, document, ("logic",), table.logic, list(logic.parts))
+        table.parts = {name: table.parts[name] for name in logic.parts} | table.parts
     sweeps = networks.complete(table, document)
     frozen: frozenset[str] = frozenset()
     while True:
         values = Values(document, table.parameters, table.time_unit, frozen)
-        layout = Layout(Plan(table, document, values, sweeps))
+        layout = Layout(Plan(table, document, values, sweeps, logic))
         labels = _labels(layout)
         shops = open_shops(layout)
         events = (*Failures(layout, shops).events(), *repair_events(layout, shops))
@@ -50,7 +58,7 @@ def assemble(document: Document, constants: Mapping[str, Any] | None) -> Model:
         if name not in read
     }
     assumed = [f"{text}: {_listed(names)}" for text, names in layout.plan.assumptions.items()]
-    return Model(
+    model = Model(
         name=table.name or PurePath(document.source).stem,
         variables=tuple(layout.variables),
         events=events,
@@ -60,6 +68,23 @@ def assemble(document: Document, constants: Mapping[str, Any] | None) -> Model:
         formulas=formulas,
         assumptions=(*document.assumptions, *assumed),
         unused=(*document.unused, *layout.wiring.check()),
+    )
+    return _joined(model, logic.rest(), layout) if logic else model
+
+
+def _joined(model: Model, rest: Model, layout: Layout) -> Model:
+    """The system with its tree's gates as labels, and with the events that it did not take over."""
+    for name in sorted(model.parameters.keys() & rest.parameters.keys()):
+        raise layout.document.error(("parameters", name), "the tree has a parameter of this name")
+    return dataclasses.replace(
+        model,
+        variables=(*model.variables, *rest.variables),
+        events=(*model.events, *rest.events),
+        parameters={**model.parameters, **rest.parameters},
+        labels=dict(zip(rest.labels, layout.gates([*rest.labels]), strict=True)) | {**model.labels},
+        assumptions=(*model.assumptions, *rest.assumptions),
+        unused=(*model.unused, *rest.unused),
+        files=rest.files,
     )
 
 
@@ -100,7 +125,7 @@ def _settable(row: schema.Table, key: Key) -> Iterator[Key]:
             yield (*key, field)
         elif isinstance(value, schema.Table):
             yield from _settable(value, (*key, field))
-        elif isinstance(value, dict | list) and field not in ("labels", "links"):
+        elif isinstance(value, dict | list) and field not in ("labels", "links", "constants"):
             for step, entry in value.items() if isinstance(value, dict) else enumerate(value):
                 if isinstance(entry, schema.Table):
                     yield from _settable(entry, (*key, field, step))

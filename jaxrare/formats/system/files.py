@@ -7,7 +7,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError
-from jaxrare.formats.system import graphs, parts_list, toml_file
+from jaxrare.formats.system import graphs, language, parts_list, toml_file
 from jaxrare.formats.system.document import Document, Key
 from jaxrare.formats.text import Files
 from jaxrare.model.model import Model
@@ -30,7 +30,8 @@ def read_toml(
         if isinstance(name := row.get("links_file"), str):
             key = ("networks", network, "links_file")
             document.merge_links(network, graphs.parse(*_beside(document, key, name, files)))
-    return assemble(document, constants)
+    tree = _tree(document, files) if "logic" in document.tables else None
+    return assemble(document, constants, tree)
 
 
 def read_csv(text: str, source: str, *, constants: Mapping[str, Any] | None = None) -> Model:
@@ -38,6 +39,23 @@ def read_csv(text: str, source: str, *, constants: Mapping[str, Any] | None = No
     from jaxrare.formats.system.assemble import assemble
 
     return assemble(parts_list.parse(text, source), constants)
+
+
+def _tree(document: Document, files: Files) -> Model:
+    from jaxrare.formats.system import logic, networks, schema
+
+    networks.name_links(document)
+    table = schema.validate(document)
+    assert table.logic is not None
+    texts = [_beside(document, ("logic", "file"), table.logic.file, files)]
+    texts += [_beside(document, ("logic", "include"), name, files) for name in table.logic.include]
+    if texts[0][0].lstrip().startswith("<"):
+        if language.UNITS.get(table.time_unit.lower()) != language.UNITS["hours"]:
+            raise document.error(("time_unit",), "the times of an Open-PSA model are in hours")
+    elif table.logic.include:
+        raise document.error(("logic", "include"), "only an Open-PSA model includes further files")
+    every = not table.logic.model_fields_set.isdisjoint(schema.LIFE)
+    return logic.read_tree(texts, table.logic.constants, lambda name: every or name in table.parts)
 
 
 def _beside(document: Document, key: Key, name: str, files: Files) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from jaxrare.formats.system.connectivity import Link
 from jaxrare.formats.system.document import Key
+from jaxrare.formats.system.logic import Logic
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Clock
@@ -45,6 +46,14 @@ class Network(Item):
 
     links: list[Link]
     nodes: list[str]
+    elements: list[str]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Tree(Item):
+    """A fault tree, which is down when its top is. `elements` are the parts that it reads."""
+
+    logic: Logic
     elements: list[str]
 
 

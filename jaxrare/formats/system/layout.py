@@ -14,7 +14,7 @@ from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.system import connectivity
 from jaxrare.formats.system.banks import At, Bank, Slot
 from jaxrare.formats.system.document import MAX_VARIABLES, Budget, Key
-from jaxrare.formats.system.items import Group, Item, Mode, Network, Part
+from jaxrare.formats.system.items import Group, Item, Mode, Network, Part, Tree
 from jaxrare.formats.system.language import Node
 from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.wiring import Member, Wiring
@@ -44,6 +44,8 @@ class Layout:
         self.variables: list[Variable] = []
         self.wiring = Wiring(plan)
         self._taken = set(plan.table.parameters)
+        if plan.tree:
+            self._taken |= plan.tree.logic.rest().rows.keys()
         self._families: dict[tuple[str, At], list[Bank]] = {}
         self._known: dict[tuple[str, At], Expr] = {}
         self._open: list[str] = []
@@ -151,6 +153,11 @@ class Layout:
 
     def down(self, item: Member, at: At) -> Expr:
         """When one copy of a part or network, or a group with all of its copies, is down."""
+        if isinstance(item, Tree):
+            if "down" not in self.wiring.gates:
+                hint = 'Name one above the first table, as in down = "Top".'
+                raise self.document.error(item.key, "the tree has no single top gate", hint)
+            return self.gates(["down"])[0]
         if isinstance(item, Network):
             return self._once(item, at, item.key, lambda: self._cut(item, [], at))
         if isinstance(item, Group):
@@ -161,6 +168,12 @@ class Layout:
         if not (item.recovery or item.depends_on):
             return short
         return expr.any_of([short, bank.uncovered >= 1, self.cut_off(bank)])
+
+    def gates(self, names: Sequence[str]) -> list[Expr]:
+        """When each of some gates of the fault tree is down."""
+        assert self.plan.tree is not None
+        with self.plan.values.at(self.plan.tree.key):
+            return self.plan.tree.logic.conditions(names, lambda part: self._name(part, ()))
 
     def _cut(self, network: Network, terminals: list[str], at: At) -> Expr:
         """When the first terminal cannot reach another; without terminals, any node any other."""
@@ -246,11 +259,13 @@ class Layout:
 
     def _item(self, name: str) -> Member:
         if name not in self.wiring.items:
-            hint = suggest(name, [*self.wiring.items, *self.plan.values.named])
+            hint = suggest(name, [*self.wiring.items, *self.wiring.gates, *self.plan.values.named])
             raise InvalidInputError(f"there is no part or group named '{name}'", hint=hint)
         return self.wiring.items[name]
 
     def _name(self, name: str, at: At) -> Expr:
+        if name in self.wiring.gates and name not in self.wiring.items:
+            return self.gates([name])[0]
         item = self._item(name)
         return self.down(item, self.find_one(item, at))
 
@@ -304,7 +319,7 @@ class Layout:
             return  # one size among many
         if count.op == "call" and count.value in ("failed", "working") and limit.op == "number":
             item = self._item(count.args[0].value)
-            assert not isinstance(item, Network)
+            assert isinstance(item, Part | Group)
             size = len(self.find(item, at)) * (item.units if isinstance(item, Part) else item.count)
             cases = (0, size, min(size, int(limit.value)))
             if len({getattr(operator, node.value)(case, limit.value) for case in cases}) == 1:
@@ -328,8 +343,8 @@ class Layout:
         if len(args) != 1 or args[0].op != "name":
             raise InvalidInputError(f"{function}() takes the name of one part or group")
         item = self._item(args[0].value)
-        if isinstance(item, Network):
-            raise InvalidInputError(f"a network has no count; write connected({item.name})")
+        if not isinstance(item, Part | Group):
+            raise InvalidInputError(f"'{item.name}' has no units or copies to count")
         found = self.find(item, at)
         if function == "uncovered":
             if not (isinstance(item, Part) and item.recovery):

@@ -89,19 +89,20 @@ def complete(table: schema.SystemTable, document: Document) -> dict[str, list[st
         links.sort(key=lambda k: (sorted((rank[k.tail], rank[k.head]), reverse=True), k.name))
         for link in links:
             swept += [*sorted((link.tail, link.head), key=rank.__getitem__), *link.ducts, link.name]
-        _inherit(table, document, key, row, [link.name for link in links])
+        inherit(table, document, key, row, [link.name for link in links])
         if row.nodes is not None:
             nodes = [node for node in rank if node in table.parts]
             if row.within and row.nodes.within is None:
                 row.nodes.within = row.within
-            _inherit(table, document, (*key, "nodes"), row.nodes, nodes)
+            inherit(table, document, (*key, "nodes"), row.nodes, nodes)
     table.parts = {name: table.parts[name] for name in swept if name in table.parts} | table.parts
     return orders
 
 
-def _inherit(
+def inherit(
     table: schema.SystemTable, document: Document, key: Key, row: schema.PartTable, names: list[str]
 ) -> None:
+    """Give the named parts each of the row's keys for which they have nothing of their own."""
     for field in sorted(row.model_fields_set & schema.PartTable.model_fields.keys()):
         rivals = next((spellings for spellings in _RIVALS if field in spellings), (field,))
         heirs = [name for name in names if table.parts[name].model_fields_set.isdisjoint(rivals)]

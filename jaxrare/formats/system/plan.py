@@ -9,7 +9,18 @@ from typing import Any
 from jaxrare.errors import TooLargeError, suggest
 from jaxrare.formats.system import networks, schema
 from jaxrare.formats.system.document import MAX_NESTING, SECTIONS, Document, Key, dotted
-from jaxrare.formats.system.items import Cause, Crew, Delay, Effect, Group, Mode, Network, Part
+from jaxrare.formats.system.items import (
+    Cause,
+    Crew,
+    Delay,
+    Effect,
+    Group,
+    Mode,
+    Network,
+    Part,
+    Tree,
+)
+from jaxrare.formats.system.logic import Logic
 from jaxrare.formats.system.schema import LIFE, RECOVERY, REPAIR, SHOCK
 from jaxrare.formats.system.values import Values
 from jaxrare.model import expr
@@ -25,6 +36,7 @@ class Plan:
         document: Document,
         values: Values,
         sweeps: Mapping[str, list[str]],
+        logic: Logic | None,
     ) -> None:
         """`sweeps` has the nodes of each network."""
         self.table, self.document, self.values = table, document, values
@@ -34,11 +46,16 @@ class Plan:
         self.groups = {name: self._group(name, row) for name, row in table.groups.items()}
         self.crews = {name: self._crew(name, row) for name, row in table.crews.items()}
         self.networks = {name: self._network(name, nodes) for name, nodes in sweeps.items()}
+        self.tree: Tree | None = None
+        if logic:
+            self.tree = Tree(
+                name="[logic]", key=("logic",), scope=(), logic=logic, elements=[*logic.parts]
+            )
         self.parts = {name: self._part(name, row) for name, row in table.parts.items()}
         self.causes = {name: self._cause(name, row) for name, row in table.causes.items()}
 
     def _check_names(self) -> None:
-        if not self.table.parts:
+        if not (self.table.parts or self.table.logic):
             raise self.error((), "the system has no parts", "Add a table such as [parts.disk].")
         sections: dict[str, str] = {}
         for section in SECTIONS:

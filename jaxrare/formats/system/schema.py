@@ -167,6 +167,14 @@ class NetworkTable(PartTable):
     nodes: PartTable | None = _key("Makes every node a part, with these keys where it lacks them.")
 
 
+class LogicTable(PartTable):
+    """A fault tree to take the logic from. A part's keys hold for each event that lacks them."""
+
+    file: str = Field(description="An Open-PSA or Galileo file, in this file's folder.")
+    include: Names = _key("Further files of an Open-PSA model.", [])
+    constants: dict[str, float | bool | str] = _key("Values for the tree's own constants.", {})
+
+
 class GroupTable(Table):
     """An assembly of parts and other groups, in any number of copies."""
 
@@ -211,6 +219,7 @@ class SystemTable(Table):
     crews: dict[str, CrewTable] = _key("The repair crews, by name.", {})
     causes: dict[str, CauseTable] = _key("The common causes, by name.", {})
     networks: dict[str, NetworkTable] = _key("The networks, by name.", {})
+    logic: LogicTable | None = _key("A fault tree over the parts.")
     labels: dict[str, str] = _key("Further named conditions.", {})
 
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import collections
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 from jaxrare.formats.system import language, schema
 from jaxrare.formats.system.document import Key
-from jaxrare.formats.system.items import Group, Network, Part
+from jaxrare.formats.system.items import Group, Network, Part, Tree
 from jaxrare.formats.system.language import Node
 from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.schema import REPAIR
+from jaxrare.model.expr import Expr
 
-Member: TypeAlias = Part | Group | Network
+Member: TypeAlias = Part | Group | Network | Tree
 Scope: TypeAlias = tuple[str, ...]
 Read: TypeAlias = tuple[str, str]  # a function, which is "" for being down, and a name
 
@@ -37,6 +38,9 @@ class Wiring:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.error = plan, plan.error
         self.items: dict[str, Member] = {**plan.parts, **plan.groups, **plan.networks}
+        self.gates: Mapping[str, Expr] = {}
+        if plan.tree:
+            self.items[plan.tree.name], self.gates = plan.tree, plan.tree.logic.tree.labels
         self.parse = functools.cache(language.parse)
         self._fatal = functools.cache(self._fatal_to)
         self._defaults: dict[Scope, list[Member]] = {}
@@ -44,7 +48,7 @@ class Wiring:
         self._readers: dict[str, list[Member]] = collections.defaultdict(list)
         for item in self.items.values():
             self._held[item.scope].append(item)
-            if isinstance(item, Network):
+            if isinstance(item, Network | Tree):
                 ruled = item.elements
             elif isinstance(item, Group):
                 named = self._reads(item.down, (*item.key, "down"))
@@ -57,7 +61,12 @@ class Wiring:
     def _reads(self, text: str | None, key: Key) -> list[Read]:
         with self.plan.values.at(key):
             found = reads(self.parse(text)) if text is not None else ()
-            return [(how, name) for how, name in found if name in self.items]
+            known = [(how, name) for how, name in found if name in self.items or name in self.gates]
+        gate = next((name for _, name in known if name not in self.items), None)
+        if gate and key[0] == "groups" and self.plan.table.down is None:
+            cause = f"no down is given, and this group reads '{gate}' of the tree"
+            raise self.error(key, cause, _SAY_DOWN)
+        return [read if read[1] in self.items else ("", "[logic]") for read in known]
 
     def _gives(self, name: str, field: str) -> bool:
         table = self.plan.table
@@ -86,7 +95,7 @@ class Wiring:
             how, item = read[0], self.items[read[1]]
             if isinstance(item, Group):
                 pending += self._logic(item.down, (*item.scope, item.name), item.key)
-            elif isinstance(item, Network):
+            elif isinstance(item, Network | Tree):
                 pending += [("", name) for name in item.elements]
             elif how in ("", "working"):
                 pending += [("", name) for name in item.depends_on]
@@ -102,6 +111,8 @@ class Wiring:
         item = self.items[name]
         if isinstance(item, Group):
             return self._fatal_in(item.down, (*item.scope, name)) | {name}
+        if isinstance(item, Tree):
+            return frozenset([name])
         needs = item.depends_on if isinstance(item, Part) else item.elements
         return frozenset([name]).union(*map(self._fatal, needs))
 
@@ -132,10 +143,13 @@ class Wiring:
         """
         plan = self.plan
         downing = self._reach(self._logic(plan.table.down, (), ()))
-        others = [r for k, text in plan.table.labels.items() for r in self._reads(text, (k,))]
+        others = [
+            r for k, text in plan.table.labels.items() for r in self._reads(text, ("labels", k))
+        ]
         for part in plan.parts.values():
             others += [("", name) for name in (*part.depends_on, *part.repair_depends_on)]
             others += self._reads(part.dormant_when, part.key)
+        others += [("", plan.tree.name)] if plan.tree else []  # its gates are labels
         read = downing | self._reach(others)
         names = {name for _, name in read}
         for group in plan.groups.values():
@@ -160,7 +174,7 @@ class Wiring:
             raise self.error((*key, "count"), cause, f'Give its parts within = "{group.name}".')
         if group.down is not None or self._gives(group.name, "count"):
             return
-        several = [item for item in held if not isinstance(item, Network) and item.count > 1]
+        several = [item for item in held if isinstance(item, Part | Group) and item.count > 1]
         unsaid = any(not self._gives(item.name, "needed") for item in several)
         if self._gives(group.name, "needed") and (len(held) > 1 or unsaid):
             cause = "this counts copies of the group, not what is within it, and there is one copy"
