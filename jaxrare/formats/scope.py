@@ -31,6 +31,8 @@ MOST_WORK = 4_000_000
 OPERATOR_WORK = 8
 DEEPEST = 20_000
 
+_WIDE_GATE = 64
+_DUAL = {"and": "or", "or": "and"}
 _WANTED = {"bool": "a condition", "int": "an integer", "real": "a number"}
 
 
@@ -115,6 +117,7 @@ class Scope:
         self._open: set[str] = set()
         self._reads: dict[str, set[str]] = {}
         self._work = 0
+        self._copied: int | None = 0
 
     def evaluate(self, node: Node, frame: Frame | None = None) -> Expr:
         """The tree that `node` stands for."""
@@ -195,6 +198,8 @@ class Scope:
         for arg in written:
             args.append((yield arg, frame))
         flat = operators.FLATTENED.get(node.op)
+        if flat in _DUAL:
+            args = self._gate_inputs(flat, args)
         self.spend(OPERATOR_WORK + sum(len(a.args) if a.op == flat else 1 for a in args), node)
         if node.op == "call":
             return (yield from self._call(node, args, frame))
@@ -205,6 +210,21 @@ class Scope:
             raise InvalidInputError(error.cause, culprit.place) from None
         except JaxrareError as error:
             raise type(error)(error.cause, node.place, error.hint) from None
+
+    def _gate_inputs(self, gate: str, args: list[Expr]) -> list[Expr]:
+        """A chain of gates, each of which takes over the inputs of the last, costs its square.
+
+        Where that would pass the limit, the work is forgiven once, and wide gates stay nested.
+        """
+        wide = [arg for arg in args if arg.op == gate and len(arg.args) > _WIDE_GATE]
+        copied = sum(len(arg.args) for arg in wide)
+        if self._copied is not None:
+            if self._work + copied + _WIDE_GATE * len(args) <= MOST_WORK:
+                self._copied += copied
+                return args
+            self._work, self._copied = self._work - self._copied, None
+        nested = {arg: Expr(_DUAL[gate], (arg,), None, "bool") for arg in wide}
+        return [nested.get(arg, arg) for arg in args]
 
     def _name(self, node: Node, frame: Frame) -> _Steps:
         name = node.value

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+from jaxrare.errors import TooLargeError
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr, walk
 
+MOST_CHANGES = 5_000_000
 _WIDE = 64  # a gate with more inputs is not copied for each event
 
 
@@ -25,15 +27,36 @@ class Aftermath:
             for position, arg in enumerate(node.args):
                 self._users[arg].append((node, position))
 
-    def of(self, updates: Mapping[str, Expr]) -> Expr:
-        new = {expr.var(name): value for name, value in updates.items()}
+    def of_each(self, updates: Sequence[Mapping[str, Expr]]) -> list[Expr]:
+        """The condition after each of these updates.
+
+        Raises:
+            TooLargeError: Together they change too many nodes.
+        """
+        work = 0
+        for each in updates:
+            if (work := work + len(self._changed_by(each))) > MOST_CHANGES:
+                raise TooLargeError(
+                    "the failure frequency needs the condition as it is after each event, and "
+                    f"those pass the limit of {MOST_CHANGES:,} operators",
+                    hint="Write the condition with gates, such as sums and thresholds.",
+                )
+        return [self._of(each) for each in updates]
+
+    def _changed_by(self, updates: Mapping[str, Expr]) -> dict[Expr, list[int]]:
+        """The nodes that read what is set, each with the positions of the operands that do."""
         changed: dict[Expr, list[int]] = {}
-        pending = list(new)
+        pending = [expr.var(name) for name in updates]
         for node in pending:
             for user, position in self._users.get(node, ()):
                 if user not in changed:
                     pending.append(user)
                 changed.setdefault(user, []).append(position)
+        return changed
+
+    def _of(self, updates: Mapping[str, Expr]) -> Expr:
+        new = {expr.var(name): value for name, value in updates.items()}
+        changed = self._changed_by(updates)
         for node in sorted(changed, key=self._rank.__getitem__):
             if len(node.args) > _WIDE and node.op != "call":
                 new[node] = self._rebuilt(node, sorted(changed[node]), new)

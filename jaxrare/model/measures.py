@@ -188,8 +188,8 @@ class FailureFrequency(Measure):
     name = "failure_frequency"
 
     def query(self, model: Model, down: Expr) -> Query:
-        after = Aftermath(down)
-        crossings = {k: expr.as_number(after.of(e.updates)) for k, e in enumerate(model.events)}
+        after = Aftermath(down).of_each([event.updates for event in model.events])
+        crossings = dict(enumerate(map(expr.as_number, after)))
         reward = expr.where(down, 0, reward_rate(model, Reward(impulses=crossings)))
         return Query(
             ask=Ask.LONG_RUN,

@@ -296,6 +296,14 @@ def test_limits(after, monkeypatch):
         prism(module("[] x<2 -> (x'=x+1);", after=after))
 
 
+def test_a_long_chain_of_gates_is_read_within_the_limit(monkeypatch):
+    monkeypatch.setattr(scope, "MOST_WORK", 30_000)
+    chain = "".join(f"formula f{k + 1} = n={k} ? true : f{k};" for k in range(500))
+    model = prism(module("n : [0..500];", after=f"formula f0 = false; {chain}"))
+    for n, value in [(0, 1), (499, 1), (500, 0)]:
+        assert answer(model, f"S=? [ f500 {{x=0 & n={n}}} ]") == value
+
+
 def test_independent_coins_on_one_action_pass_the_limit():
     with pytest.raises(TooLargeError, match=r"\[a\].*200,000 events"):
         prism(module("[a] true -> 1:(x'=1) + 1:(x'=2);", after=copies(40)))

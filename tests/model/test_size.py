@@ -36,7 +36,7 @@ def test_a_wide_gate_after_an_event_is_right_and_shared(gate):
         "weighted": expr.add(*(0.1 * f for f in failed)) >= count / 20,
     }[gate]
     updates = [{f"x{k}": 1 - expr.var(f"x{k}"), f"x{k // 3}": expr.ONE} for k in range(count)]
-    after = list(map(Aftermath(down).of, updates))
+    after = Aftermath(down).of_each(updates)
     assert sum(len(node.args) for node in expr.walk(after)) < 50 * count
     failures = np.array([0, 201, count // 2 - 1, count // 2, count - 1])
     states = (np.arange(count)[:, None] < failures).astype(np.int32)
