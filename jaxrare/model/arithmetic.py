@@ -52,6 +52,7 @@ class Arithmetic:
         self._parameters, self._spans = parameters, spans or {}
         self._values: dict[Expr, Any] = {}
         self._done: dict[Expr, Number] = {}
+        self._delicate: set[Expr] = set()
 
     def exact(self, root: Expr) -> Any:
         """The value of a tree that reads no variable, as a `Decimal` or a truth value."""
@@ -82,6 +83,15 @@ class Arithmetic:
         for node in walk(roots, done):
             done[node] = self._rewrite(node) if node.stateful else self._fixed(node)
         return [done[root] for root in roots]
+
+    def delicate_span(self, node: Expr) -> Interval | None:
+        """Bounds on a node whose value hangs on digits that its operands, as doubles, have lost."""
+        number = self._of(node)
+        if node.op in ("pow", "log") and not self._of(node.args[0]).whole:
+            base = self._of(node.args[0])
+            if base.less_one or self._is_nearly_one(base):
+                return number.span
+        return number.span if node in self._delicate else None
 
     def outputs(self, roots: Sequence[Expr], kind: expr.Kind) -> list[Expr]:
         """The trees to run. An integer past 32 bits stops there, which is outside every range."""
@@ -114,6 +124,9 @@ class Arithmetic:
             span = self._spans.get(node.value, (-LARGEST_VALUE, LARGEST_VALUE))
             return Number(node, span, whole=True)
         parts = [self._done[arg] for arg in node.args]
+        if op in _COMPARISONS and node.value == expr.DENIED:
+            denied = rounding.compare("le" if op == "lt" else "lt", *parts[::-1])
+            return Number(Expr("not", (denied,), None, "bool"), (0, 1))
         if op in _COMPARISONS:
             return Number(rounding.compare(op, *parts), (0, 1))
         if node.kind == "bool" or op == "call":
@@ -191,7 +204,8 @@ class Arithmetic:
             return plain
         parts = [rounding.multiply([number, self._of(factor)]) for number, factor in terms]
         near = _sum([*parts, self._of(expr.add(*constants))])
-        return (self._where_near(gaps, near, plain) if gaps else near)._replace(span=plain.span)
+        self._delicate.add(node)
+        return self._where_near(gaps, near, plain) if gaps else near
 
     def _product(self, factors: list[Number]) -> Number:
         product = rounding.multiply(factors)
@@ -242,7 +256,7 @@ class Arithmetic:
             return near
         far = _sum([plain, rounding.literal(-1)])
         less_one = self._where_near([gap], near.less_one or far, far)
-        return self._where_near([gap], near, plain)._replace(span=plain.span, less_one=less_one)
+        return self._where_near([gap], near, plain)._replace(less_one=less_one)
 
 
 def _holds_a_constant(term: Expr) -> bool:

@@ -26,6 +26,7 @@ Kind: TypeAlias = Literal["bool", "int", "real"]
 Like: TypeAlias = "Expr | bool | int | float"
 
 LARGEST_INT = 2**31 - 1
+DENIED = "denied"  # the value of `b <= a` where it stands for `not a < b`, and so holds for a NaN
 _PICKLED_DEPTH = 32  # pickle recurses, so what is deeper is written as a table
 _ON_INTEGERS: dict[str, Any] = {
     "add": lambda *terms: sum(terms),
@@ -331,8 +332,15 @@ def _negate(node: Expr) -> Expr:
     if node.op in ("eq", "ne"):
         return _node("ne" if node.op == "eq" else "eq", list(node.args))
     if node.op in ("lt", "le"):
-        return _node("le" if node.op == "lt" else "lt", list(node.args[::-1]))
+        mark = DENIED if node.value is None and any(map(_may_be_nan, node.args)) else None
+        return Expr("le" if node.op == "lt" else "lt", node.args[::-1], mark, "bool")
     return _node("not", [node])
+
+
+def _may_be_nan(number: Expr) -> bool:
+    """Whether a number holds a ratio that may be 0/0, such as failed/running."""
+    nodes = walk([number]) if number.kind == "real" else ()
+    return any(node.op == "div" and all(arg.stateful for arg in node.args) for node in nodes)
 
 
 def _choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
@@ -373,4 +381,6 @@ def with_operands(node: Expr, args: list[Expr]) -> Expr:
     """The same operation of other operands, simplified."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
+    if node.op in ("lt", "le") and node.value == DENIED:
+        return ~apply("le" if node.op == "lt" else "lt", *args[::-1])
     return call(node.value, *args, kind=node.kind) if node.op == "call" else apply(node.op, *args)

@@ -29,11 +29,11 @@ def digest(trees: Iterable[Expr], *extras: Any, calls_by_name: bool = False) -> 
     distinct: dict[tuple[Any, ...], int] = {}  # literals may differ in hidden digits alone
     sha, known = hashlib.sha256(repr(extras).encode()), dict[Any, str]()
     for node in walk(trees):
+        value = None if node.op in ("lt", "le") else node.value
         operands, count = [numbers[arg] for arg in node.args], len(distinct)
-        numbers[node] = distinct.setdefault((node.op, node.kind, node.value, *operands), count)
+        numbers[node] = distinct.setdefault((node.op, node.kind, value, *operands), count)
         if numbers[node] < count:
             continue
-        value = node.value
         if node.op == "call" and calls_by_name:
             value = getattr(value, "__qualname__", value)
         elif node.op == "call":

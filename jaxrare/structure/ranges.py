@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 from jaxrare.model import expr
+from jaxrare.model.arithmetic import Arithmetic
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event, Model
 from jaxrare.model.program import evaluate_constants
@@ -38,6 +39,7 @@ class Ranges:
             for v in model.variables
         }
         self._work = _WORK + _WORK_PER_EVENT * len(model.events)
+        self._arithmetic = Arithmetic(model.parameters, model.spans)
         self._plain: dict[Expr, Interval] = {}
         self._sums: dict[tuple[Expr, Expr], tuple[_Terms, int]] = {}
 
@@ -111,6 +113,9 @@ class Ranges:
                 for branch, truth, case in cases
                 if self._narrow(args[0], truth, case, depth)
             )
+        cancels = node.kind == "real" and op in ("add", "pow", "log")
+        if cancels and (span := self._arithmetic.delicate_span(node)):
+            return span if all(map(math.isfinite, span)) else ANYTHING
         if op == "add" and node.kind == "int":
             return self._difference(node, expr.ZERO, facts, memo, depth, splits)
         if op in _COMPARISONS and args[0].kind == args[1].kind == "int":

@@ -61,6 +61,8 @@ DECISIONS = {
     "exp(0.1*x) >= exp(0.7)": lambda x, y, n: x >= 7,
     "min(exp(10*x), 0.1*y) > 0.3": lambda x, y, n: y > 3,
     "max(0, 1-0.1*x) != 0": lambda x, y, n: x < 10,
+    "x/y > 0.3": lambda x, y, n: 10 * x > 3 * y,
+    "!(x/y > 0.3)": lambda x, y, n: not 10 * x > 3 * y,
     "n+n+n > 0": lambda x, y, n: True,
     "n+n+n+n+n+n+x > n+n+n+n+n+n+y": lambda x, y, n: x > y,
 }
@@ -217,3 +219,13 @@ def test_shares_of_many_pools_are_the_same_set_as_counts():
     states = np.random.default_rng(0).integers(0, 5, (8, 512), dtype=np.int32)
     shares, counts = np.asarray(run(Function.of(program), states))
     assert (shares == counts).all() and 0 < counts.mean() < 1
+
+
+@pytest.mark.parametrize(
+    "down",
+    ["1-pow(1-ber, 8e12*x) > 1e-4", "pow(1-ber, 1e17*x) < 0.2", "(1-exp(-ber*x))/ber >= 2"],
+)
+def test_no_proof_rests_on_digits_that_doubles_lose(down):
+    model = prism("""ctmc const double ber = 1e-17;
+    module m x : [0..2]; [] x<2 -> 4 : (x'=x+1); endmodule""")
+    assert rare.estimate(model, rare.MTTF(down=down)).value == close(0.5)
