@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -66,7 +67,7 @@ def json_statements(text: str, source: str) -> Iterator[list[Token]]:
     for name in _field(document, "parameters", list, whole) if document.get("parameters") else ():
         yield [Token("word", "param", whole), Token("word", str(name), whole)]
     for data, place in elements:
-        kind, name = _field(data, "type", str, place), named(data["id"], place)
+        kind, name = _field(data, "type", str, place).strip().lower(), named(data["id"], place)
         if kind in ("be", "be_exp"):
             yield [name, *_attributes(data, place)]
         elif kind != "compound":  # a box that the editor draws round other nodes
@@ -86,11 +87,10 @@ def _field(owner: Any, key: str, kind: Any, place: Place) -> Any:
 def _refuse_idle(data: dict[str, Any], read: Iterable[str], place: Place) -> None:
     known = {"id", "name", "type", "distribution", "label", "relevant", *read}
     for key, value in data.items():
-        misspelt = key not in _MEANINGFUL and suggest(key, _MEANINGFUL)
-        if key not in known and value and (key in _MEANINGFUL or misspelt):
-            raise InvalidInputError(
-                f"\"{key}\" has no effect on '{data['name']}'", place, misspelt or "Remove it."
-            )
+        # Editors add keys of their own, so only one that looks meaningful is refused.
+        if key not in known and value and difflib.get_close_matches(key, _MEANINGFUL, cutoff=0.75):
+            hint = "Remove it." if key in _MEANINGFUL else suggest(key, _MEANINGFUL)
+            raise InvalidInputError(f"\"{key}\" has no effect on '{data['name']}'", place, hint)
 
 
 def _assignment(key: str, value: str, place: Place) -> list[Token]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import difflib
 import os
 import re
 from collections.abc import Iterable
@@ -152,7 +153,9 @@ class _Builder:
         if len(self._open) > MAX_DEPTH:
             raise TooLargeError(f"elements are nested more than {MAX_DEPTH} deep", element.place)
         for key in attributes.keys() - _KEYS:
-            if hint := suggest(key.lower(), _OPTIONAL):
+            # Tools add attributes of their own, so only one that looks misspelt is refused.
+            if difflib.get_close_matches(key.lower(), _OPTIONAL, cutoff=0.75):
+                hint = suggest(key.lower(), _OPTIONAL)
                 raise InvalidInputError(f"unknown attribute '{key}'", element.place, hint)
         if self._open and name not in _NOTES:
             self._open[-1].children.append(element)
