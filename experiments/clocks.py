@@ -15,8 +15,8 @@ import numpy as np
 
 import jaxrare as rare
 from jaxrare.api import new_job
+from jaxrare.methods import registry
 from jaxrare.model.model import Event
-from jaxrare.run import answer
 from jaxrare.stats.tally import summarise
 
 # Each example, its horizon, and the factor on its lives at which crude simulation sees failures.
@@ -53,11 +53,11 @@ def defaults() -> Iterator[str]:
 def cost(name: str, method: str, seconds: float = 3.0) -> tuple[float, float, float]:
     """A method's estimate, its variance per path, and its CPU seconds per path."""
     job = new_job(*load(name), max_seconds=math.inf)
-    estimator = answer.builder(job, method, {})[1]()
-    estimator.sample(job.chunk_seed(0), 64, job.cancelled)
+    estimator = registry.prepared(job, method, {})
+    estimator.sample(job.chunk_seed(0), 64)
     began, chunks = time.process_time(), []
     while time.process_time() - began < seconds:
-        chunks.append(estimator.sample(job.chunk_seed(1 + len(chunks)), 8192, job.cancelled))
+        chunks.append(estimator.sample(job.chunk_seed(1 + len(chunks)), 8192))
     spent, tally = time.process_time() - began, sum(chunks[1:], chunks[0])
     summary = summarise(tally, estimator.value)
     return summary.value, tally.paths * summary.standard_error**2, spent / tally.paths

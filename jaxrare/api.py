@@ -8,25 +8,15 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxrare import formats
-from jaxrare.errors import InvalidInputError
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.result import Interrupted, Result
-from jaxrare.run import answer, targets, tuner
-from jaxrare.samplers.job import Job, Progress
+from jaxrare.run import plan, targets, tuner
+from jaxrare.samplers.job import Job, Progress, new_job
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
     from jaxrare.tuning.descent import Tuned
-
-
-def new_job(model: Model, measure: Measure | Property, **budget: Any) -> Job:
-    if not isinstance(model, Model):
-        raise InvalidInputError(
-            f"expected a model, not {type(model).__name__}", hint="Read a file with `load`."
-        )
-    return Job(model=model, query=formats.resolve(model, measure), **budget)
 
 
 def estimate(
@@ -91,15 +81,16 @@ def estimate(
         checkpoint=checkpoint,
     )
     goal = None if target is None else targets.Target.read(target, job.query)
-    if goal and not sensitivities:  # derivatives need their paths, whatever the verdict
-        job = targets.TargetedJob.of(job, goal)
-    run = with_sensitivities if sensitivities else answer.answer
     try:
-        result = run(job, method, options or {})
+        if sensitivities:  # they need their paths, whatever the verdict
+            result, decided = with_sensitivities(job, method, options or {}), False
+        else:
+            run = plan.Plan(job, method, options, target=goal).run()
+            result, decided = run.result, run.decided
     except Interrupted as interruption:
         interruption.result = targets.with_verdict(job, interruption.result, goal)
         raise
-    return targets.with_verdict(job, result, goal)
+    return targets.with_verdict(job, result, goal, decided)
 
 
 def with_sensitivities(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Result:
@@ -159,5 +150,4 @@ def solve(
         TooLargeError: The model has more than `max_states` states, or the time ran out.
         UnsupportedError: The model has delays that are not exponential.
     """
-    job = new_job(model, measure, max_seconds=max_seconds)
-    return answer.proved(job) or answer.solve(job, max_states)
+    return plan.solved(new_job(model, measure, max_seconds=max_seconds), max_states)

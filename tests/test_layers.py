@@ -1,39 +1,107 @@
-"""Imports point down the layers only, and the lower ones never load JAX."""
+"""Imports point down the layers only, in no circle, and the lower layers never load JAX.
+
+An import counts wherever it stands: in a function, for types, or as a name that is looked up late.
+"""
 
 import ast
+import graphlib
+import importlib
+import re
 import subprocess
 import sys
 
 import pytest
 
+import jaxrare
+from jaxrare.methods import registry
 from tests.support import ROOT
 
 LAYERS = [
-    {"__init__", "__main__", "cli", "report"},
-    {"api", "studies", "run", "methods", "tuning", "samplers"},
+    {"__main__"},
+    {"cli"},
+    {""},
+    {"report"},
+    {"api"},
+    {"studies"},
+    {"run"},
+    {"methods"},
+    {"tuning"},
+    {"samplers"},
     {"engine"},
     {"solver"},
     {"structure", "formats"},
     {"model", "stats"},
-    {"results", "files", "errors", "version"},
+    {"results"},
+    {"files", "deadline", "limits", "version"},
+    {"errors"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-FILES = sorted(path.relative_to(ROOT / "jaxrare") for path in (ROOT / "jaxrare").rglob("*.py"))
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted((ROOT / "jaxrare").rglob("*.py"))
+}
+FAMILIES = {family.__name__ for family in registry.FAMILIES}
+# Only these turn a string into an import, and `named` finds every string that they are given.
+LATE = {
+    "jaxrare",
+    "jaxrare.methods.method",
+    "jaxrare.run.proposal_files",
+    "jaxrare.samplers.dispatch",
+}
 
 
-def imported(file):
-    for node in ast.walk(ast.parse((ROOT / "jaxrare" / file).read_text())):
+def named(module, tree):
+    if module == "jaxrare":
+        yield from (f"jaxrare.{home}" for home in jaxrare._PUBLIC)
+    if module in FAMILIES:
+        family = importlib.import_module(module)
+        yield from family.PROPOSALS.values()
+        yield from (value for method in family.METHODS for value in vars(method).values())
+    yield from (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
+
+
+def imported(module):
+    tree = ast.parse(FILES[module].read_text())
+    found = [n.partition(":")[0] for n in named(module, tree) if re.match(r"jaxrare\.", str(n))]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            found += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, "imports are absolute"
+            inner = [f"{node.module}.{alias.name}" for alias in node.names]
+            found += [name if name in FILES else node.module for name in inner]
+    return {name for name in found if name in FILES}
 
 
-@pytest.mark.parametrize("file", FILES, ids=str)
-def test_imports_point_down(file):
-    own = DEPTH[file.parts[0].removesuffix(".py")]
-    inside = [name.split(".")[1] for name in imported(file) if name.startswith("jaxrare.")]
-    assert [name for name in inside if name != "__version__" and DEPTH[name] < own] == []
+GRAPH = {module: imported(module) for module in FILES}
+
+
+def layer(module):
+    return DEPTH[f"{module}.".split(".")[1]]
+
+
+def family(module):
+    return ".".join(module.split(".")[:3])
+
+
+def test_imports_point_down():
+    assert [(a, b) for a, uses in GRAPH.items() for b in uses if layer(b) < layer(a)] == []
+
+
+def test_no_import_closes_a_circle():
+    assert "jaxrare.methods.learned.training" in GRAPH["jaxrare.methods.learned"]
+    assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(FILES)
+
+
+def test_no_other_module_imports_by_name():
+    late = re.compile(r"import_module|resolve_name|__import__")
+    assert {module for module, path in FILES.items() if late.search(path.read_text())} == LATE
+
+
+@pytest.mark.parametrize("name", sorted(FAMILIES))
+def test_only_the_registry_knows_a_family_of_methods(name):
+    users = {a for a, uses in GRAPH.items() for b in uses if family(b) == name != family(a)}
+    assert users <= {"jaxrare", "jaxrare.methods.registry"}
 
 
 def test_a_small_model_is_answered_without_jax():

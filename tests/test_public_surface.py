@@ -1,4 +1,4 @@
-"""Names, signatures, flags and JSON fields. A line of public_surface.txt is never taken out."""
+"""The names, signatures, flags and JSON fields that the manual shows."""
 
 import dataclasses
 import enum
@@ -8,7 +8,8 @@ import typer.main
 
 import jaxrare as rare
 from jaxrare import cli
-from jaxrare.run import methods
+from jaxrare.methods import registry
+from jaxrare.samplers.job import new_job
 from tests.support import ROOT
 
 PINNED = ROOT / "tests" / "public_surface.txt"
@@ -29,7 +30,8 @@ def parameters(name, function):
     for position, parameter in enumerate(inspect.signature(function).parameters.values()):
         place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else f"at {position}"
         default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
-        yield f"{name}({parameter.name} {place}{default})"
+        if parameter.name not in ("self", "spent"):
+            yield f"{name}({parameter.name} {place}{default})"
 
 
 def of_class(name, kind):
@@ -43,7 +45,8 @@ def of_class(name, kind):
         if name != "Result":  # users read results, and do not build them
             yield from parameters(name, kind.__init__)
         for member, value in vars(kind).items():
-            if inspect.isfunction(value) and member[0] != "_" and member != "query":
+            overrides = any(hasattr(parent, member) for parent in kind.__bases__)
+            if inspect.isfunction(value) and member[0] != "_" and not overrides:
                 yield from parameters(f"{name}.{member}", value)
 
 
@@ -58,15 +61,18 @@ def surface():
     for name in rare.__all__:
         thing = getattr(rare, name)
         yield from of_class(name, thing) if inspect.isclass(thing) else parameters(name, thing)
-    for name in methods.NAMES:
+    for name in registry.names():
         yield f"method {name}"
-        yield from (f"method {name} option {option}" for option in methods.defaults(name))
+        yield from (f"method {name} option {option}" for option in registry.defaults(name))
     for name, command in typer.main.get_command(cli.app).commands.items():
         flags = (flag for parameter in command.params for flag in parameter.opts)
         yield from (f"jaxrare {name} {flag}" for flag in flags if flag.startswith("-"))
     model = rare.load("two_state", constants={"lam": 1e-6, "mu": 2})
     result = rare.estimate(model, rare.Unavailability(), sensitivities=True, target=1e-6)
     yield from json_fields("result", result.to_dict())
+    setting = new_job(model, rare.Gamma()).setting()
+    yield f"setting.chain.events: {len(setting.chain.events)}"
+    yield f"setting.is_failure: {sorted(setting.is_failure.tolist())}"
 
 
 def test_the_public_surface_is_the_pinned_one():

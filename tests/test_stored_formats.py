@@ -5,16 +5,14 @@ import shutil
 import pytest
 
 import jaxrare as rare
-from jaxrare import formats
-from jaxrare.run.checkpoint import Checkpoint
-from tests.support import ROOT
+from tests.support import ROOT, assert_matches
 
 STORED = ROOT / "tests" / "stored"
 MODEL = rare.load(STORED / "pair_and_single.prism", constants={"eps": 0.1})
 
 
-def proposal(name):
-    return rare.load_proposal(STORED / f"proposal_{name}_format1.safetensors", MODEL)
+def proposal(name, version=1):
+    return rare.load_proposal(STORED / f"proposal_{name}_format{version}.safetensors", MODEL)
 
 
 def test_proposals_of_format_1():
@@ -24,10 +22,35 @@ def test_proposals_of_format_1():
     assert (int(learned.effort), learned.fit.steps.sum()) == (2, 1.25)
 
 
-def test_a_checkpoint_of_format_1(tmp_path):
-    file = shutil.copy(STORED / "checkpoint_format1.safetensors", tmp_path)
-    checkpoint = Checkpoint(file, MODEL, formats.resolve(MODEL, rare.Gamma()), seed=0)
-    assert checkpoint._stored.tally.paths == 200
+def test_a_proposal_of_format_2():
+    learned = proposal("learned", 2)
+    assert (int(learned.effort), learned.fit.steps.sum(), bool(learned.closed)) == (2, 1.25, True)
+
+
+PUMPS = rare.load(STORED / "ageing_pair.toml")
+# Each with the paths that its file holds, and the value that its writer gave.
+CHECKPOINTS = {
+    "bfb_horizon_format1": (MODEL, rare.Unreliability(50), "bfb", 200, 0.05895667666731504),
+    "learned_horizon_format1": (MODEL, rare.Unreliability(0.5), "learned", 100, 5.213101809488e-4),
+    "learned_clocks_format1": (PUMPS, rare.Unavailability(), "learned", 300, 9.76427705204688e-5),
+    "format1": (MODEL, rare.Gamma(), "bfb", 200, None),
+    "format2": (MODEL, rare.Gamma(), "bfb", 200, None),
+}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_opens_whole_and_resumes(name, tmp_path):
+    model, measure, method, paths, value = CHECKPOINTS[name]
+    file = shutil.copy(STORED / f"checkpoint_{name}.safetensors", tmp_path)
+    exact = (10 / 1010) ** 2 if model is PUMPS else rare.solve(model, measure).value
+
+    opened = rare.estimate(model, measure, method=method, paths=paths, checkpoint=file)
+    resumed = rare.estimate(model, measure, method=method, rel_error=0.007, checkpoint=file)
+
+    assert opened.paths == paths
+    assert opened.value == pytest.approx(value or exact, rel=1e-6 if value else 0.2, abs=0)
+    assert resumed.status == "converged"
+    assert_matches(resumed, exact)
 
 
 def test_a_system_of_format_1():

@@ -29,19 +29,20 @@ def main() -> None:
     from jaxrare import api, formats
     from jaxrare.cli import request
     from jaxrare.engine.compiler import seconds_compiling
-    from jaxrare.run import answer, sampling
+    from jaxrare.methods import registry
+    from jaxrare.run import sampling
 
     model = formats.load(given.model, constants=request.pairs("--const", given.const))
     [measure] = request.measures(given.measure, given.time, None)
     job = api.new_job(model, measure, max_seconds=math.inf)
-    estimator = answer.builder(job, given.method, {})[1]()
-    estimator.sample(job.chunk_seed(0), estimator.first_chunk, job.cancelled)
+    estimator = registry.prepared(job, given.method, {})
+    estimator.sample(job.chunk_seed(0), estimator.first_chunk)
     compiling, kernel, loop = seconds_compiling(), [], []
     for repeat in range(given.repeats):
         began, chunks = time.perf_counter(), []
         while time.perf_counter() < began + _KERNEL_SECONDS:
             seed = job.tuning_seed(repeat, len(chunks))
-            chunks.append(estimator.sample(seed, estimator.largest_chunk, job.cancelled))
+            chunks.append(estimator.sample(seed, estimator.largest_chunk))
         took = time.perf_counter() - began
         kernel.append(sum(chunk.transitions for chunk in chunks) / took)
         if given.no_loop:
@@ -49,8 +50,8 @@ def main() -> None:
         pace = sum(chunk.paths for chunk in chunks) * estimator.paths_each / took
         paths = int(pace * _LOOP_SECONDS * given.cores)
         began = time.perf_counter()
-        _, tally = sampling.sample(dataclasses.replace(job, paths=paths, seed=repeat), estimator)
-        loop.append(tally.transitions / (time.perf_counter() - began))
+        verdict, _ = sampling.sample(dataclasses.replace(job, paths=paths, seed=repeat), estimator)
+        loop.append(verdict.transitions / (time.perf_counter() - began))
     rates = {"kernel": statistics.median(kernel), "loop": statistics.median(loop or [0])}
     print(json.dumps({"compile": compiling, **rates}))
 

@@ -11,9 +11,9 @@ import numpy as np
 import jaxrare as rare
 from experiments.papers.common import Row, Run, Table, cost, load, reference, reference_rows
 from jaxrare import api
+from jaxrare.methods import registry
 from jaxrare.model.model import Model
 from jaxrare.results.result import Result
-from jaxrare.run import answer
 from jaxrare.stats.tally import summarise
 
 _METHODS: dict[str, tuple[str, dict[str, Any]] | None] = {
@@ -149,9 +149,9 @@ def tables(run: Run) -> Iterator[Table]:
 def _bare_cost(run: Run, model: Model, method: Any) -> float:
     """The sample's own relative variance per path, times the CPU seconds per path."""
     job = api.new_job(model, rare.Gamma(), seed=run.seed)
-    estimator = answer.builder(job, *method)[1]()
+    estimator = registry.prepared(job, *method)
     began = time.process_time()
-    tally = estimator.sample(job.chunk_seed(0), 2 * _STEERED_PATHS, job.cancelled)
+    tally = estimator.sample(job.chunk_seed(0), 2 * _STEERED_PATHS)
     seconds, summary = time.process_time() - began, summarise(tally, estimator.value)
     return (summary.standard_error / summary.value) ** 2 * seconds
 

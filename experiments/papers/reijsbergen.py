@@ -10,8 +10,8 @@ from typing import Any
 import jaxrare as rare
 from experiments.papers.common import Figure, Row, Run, Table, cost, load, reference
 from jaxrare.api import new_job
+from jaxrare.methods import registry
 from jaxrare.results.result import Result
-from jaxrare.run import answer
 from jaxrare.stats.tally import summarise
 
 _LAM = 1 / 6000
@@ -191,8 +191,8 @@ def _sizes() -> Table:
 def _point(run: Run, model: rare.Model, measure: Any, method: str) -> tuple[float, float]:
     """An estimate, and its relative error at the paper's 1,000 runs. Curves go unaudited."""
     job, runs = new_job(model, measure, seed=run.seed), 2**13
-    estimator = answer.builder(job, method, {})[1]()
-    found = summarise(estimator.sample(job.chunk_seed(0), runs, job.cancelled), estimator.value)
+    estimator = registry.prepared(job, method, {})
+    found = summarise(estimator.sample(job.chunk_seed(0), runs), estimator.value)
     return found.value, found.standard_error / found.value * math.sqrt(runs / 1000)
 
 

@@ -11,15 +11,15 @@ def check(subject: opt.Subject, option: opt.MethodOption = None, as_json: opt.Js
     Failure modes are those of --measure, --property or --down, or else of the label "down".
     --option failures="a;b" names the events that count as failures.
     """
-    from jaxrare.cli import outline, request, terminal
-    from jaxrare.run import methods
+    from jaxrare.cli import model_summary, request, terminal
+    from jaxrare.methods import registry
 
-    given = methods.read_options("check", {"failures": ""}, request.pairs("--option", option))
+    given = registry.read_options("check", {"failures": ""}, request.pairs("--option", option))
     if subject.down is not None and not subject.measure:
         subject = dataclasses.replace(subject, measure=["gamma"])
     ask = request.read(subject, required=False)
-    found = outline.outline(ask, given, subject.properties)
+    found = model_summary.summarise(ask, given, subject.properties)
     if as_json:
         terminal.say_json(found)
     else:
-        terminal.say(*outline.lines(ask.model, found))
+        terminal.say(*model_summary.lines(ask.model, found))

@@ -14,9 +14,9 @@ from jaxrare.cli import options as opt
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, TooLargeError, suggest
 from jaxrare.files import require_replaceable, require_writable
 from jaxrare.formats.constants import constant_value
+from jaxrare.methods import registry
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
 from jaxrare.model.model import Model
-from jaxrare.run import methods
 
 Texts = Sequence[str] | None
 
@@ -230,9 +230,9 @@ def method(way: opt.Way, model: Model, default: str = "auto") -> dict[str, Any]:
 def method_options(names: Sequence[str], texts: Texts) -> list[dict[str, str]]:
     """Each method's share of the options. One that no method has is an error."""
     given = pairs("--option", texts)
-    known = [methods.defaults("learned" if name == "auto" else name) for name in names]
+    known = [registry.defaults(name) for name in names]
     every = {key: value for defaults in known for key, value in defaults.items()}
-    methods.read_options("' or '".join(names), every, given)
+    registry.read_options("' or '".join(names), every, given)
     return [{key: given[key] for key in given if key in defaults} for defaults in known]
 
 

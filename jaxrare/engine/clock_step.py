@@ -7,18 +7,18 @@ to within a billionth of their delays, fire one after another in the model's ord
 from __future__ import annotations
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
+from jaxrare.engine.draw import look_up
 from jaxrare.engine.dynamics import Function
-from jaxrare.engine.laws import Laws, look_up
+from jaxrare.engine.laws import Laws
 from jaxrare.model import expr
 from jaxrare.model.measures import Ask
 from jaxrare.structure.timing import Timing
@@ -53,7 +53,7 @@ class Paths(NamedTuple):
     time: Float[Array, " lanes"]
 
 
-class World(eqx.Module):
+class ClockDynamics(eqx.Module):
     """A model with clocks and a query, as a pytree. All measures share one structure.
 
     Attributes:
@@ -87,7 +87,7 @@ class World(eqx.Module):
     immediates: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, timing: Timing, asked: np.ndarray | None = None) -> World:
+    def of(cls, timing: Timing, asked: np.ndarray | None = None) -> ClockDynamics:
         """`asked` marks the events whose hazards will be read; by default, the lives."""
         setting = timing.setting
         chain, query = setting.chain, setting.query
@@ -144,25 +144,16 @@ def fresh_paths(timing: Timing, count: int, rng: np.random.Generator) -> Paths:
     return Paths(state, np.zeros_like(left), left, np.zeros(count))
 
 
-def where(mask: Array, then: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b).astype(b.dtype), then, otherwise)
-
-
-def uniforms(stream: draw.Stream, count: int) -> tuple[draw.Stream, Float[Array, "count lanes"]]:
-    """Several numbers for each lane, in a loop, which compiles far faster than its unrolling."""
-    return jax.lax.scan(lambda state, _: draw.uniform(state), stream, length=count)
-
-
-def unwound(world: World, paths: Paths, running: Array) -> tuple[Array, Array]:
+def unwound(dynamics: ClockDynamics, paths: Paths, running: Array) -> tuple[Array, Array]:
     """The next clock to wind, and whether others wait behind it."""
-    wanting = running & world.is_timed & (paths.left < 0)
-    return world.first_of(wanting), wanting.sum(axis=0, dtype=jnp.int32) > 1
+    wanting = running & dynamics.is_timed & (paths.left < 0)
+    return dynamics.first_of(wanting), wanting.sum(axis=0, dtype=jnp.int32) > 1
 
 
-def wind(world: World, paths: Paths, event: Array, hazard: Array) -> Paths:
+def wind(dynamics: ClockDynamics, paths: Paths, event: Array, hazard: Array) -> Paths:
     """Set a clock to fire when its cumulative hazard reaches `hazard`."""
-    delay = draw.once(world.laws.delay(event, hazard))
-    return paths._replace(left=jnp.where(world.one_hot(event), delay, paths.left))
+    delay = draw.once(dynamics.laws.delay(event, hazard))
+    return paths._replace(left=jnp.where(dynamics.one_hot(event), delay, paths.left))
 
 
 def waits_of(paths: Paths, speeds: Array) -> Float[Array, "events lanes"]:
@@ -172,37 +163,39 @@ def waits_of(paths: Paths, speeds: Array) -> Float[Array, "events lanes"]:
 
 
 def race(
-    world: World, paths: Paths, speeds: Array, waits: Array, limit: Array
+    dynamics: ClockDynamics, paths: Paths, speeds: Array, waits: Array, limit: Array
 ) -> tuple[Array, Array]:
     """The time to the next event, and that event; or `limit` and none, if that is sooner."""
     wait = jnp.minimum(waits.min(axis=0), limit)
-    due = (waits <= wait) | ((world.slack > 0) & (paths.left - speeds * wait <= world.slack))
-    return wait, world.first_of(due & (waits < jnp.inf))
+    due = (waits <= wait) | ((dynamics.slack > 0) & (paths.left - speeds * wait <= dynamics.slack))
+    return wait, dynamics.first_of(due & (waits < jnp.inf))
 
 
-def immediate_chances(world: World, speeds: Array) -> Float[Array, "immediates lanes"]:
+def immediate_chances(dynamics: ClockDynamics, speeds: Array) -> Float[Array, "immediates lanes"]:
     """The true chance of each immediate event; all 0 where time passes."""
-    weights = speeds[np.array(world.immediates)]
+    weights = speeds[np.array(dynamics.immediates)]
     total = weights.sum(axis=0)
     return weights / jnp.where(total > 0, total, 1)
 
 
 def choose_immediate(
-    world: World, chances: Array, masses: Array, u: Array
+    dynamics: ClockDynamics, chances: Array, masses: Array, u: Array
 ) -> tuple[Array, Array, Array]:
     """Whether an immediate event fires, which one, and its likelihood ratio."""
     index, chance, _ = draw.choose(masses, jnp.zeros_like(u), u)
     fires = index < len(masses)
-    event = look_up(np.array([*world.immediates, world.nothing], np.int32), index)
+    event = look_up(np.array([*dynamics.immediates, dynamics.nothing], np.int32), index)
     return fires, event, jnp.where(fires, draw.pick(chances, index) / chance, 1)
 
 
-def move(world: World, paths: Paths, speeds: Array, wait: Array, event: Array) -> Paths:
+def move(dynamics: ClockDynamics, paths: Paths, speeds: Array, wait: Array, event: Array) -> Paths:
     """Let `wait` pass, and then fire `event`."""
     run = speeds * wait
-    state = draw.once(world.update(jnp.concatenate([paths.state, event[None].astype(jnp.int32)])))
-    renewed = world.one_hot(event) | ~world.keep(state)
-    left = jnp.where(paths.left - run <= world.slack, 0, paths.left - run)
+    state = draw.once(
+        dynamics.update(jnp.concatenate([paths.state, event[None].astype(jnp.int32)]))
+    )
+    renewed = dynamics.one_hot(event) | ~dynamics.keep(state)
+    left = jnp.where(paths.left - run <= dynamics.slack, 0, paths.left - run)
     return Paths(
         state,
         jnp.where(renewed, 0, paths.age + run),
@@ -211,10 +204,10 @@ def move(world: World, paths: Paths, speeds: Array, wait: Array, event: Array) -
     )
 
 
-def regenerates(world: World, paths: Paths) -> Array:
+def regenerates(dynamics: ClockDynamics, paths: Paths) -> Array:
     """Whether each lane is as it was at time 0."""
-    new = world.is_memoryless | (paths.age == 0)
-    return (paths.state == world.start).all(axis=0) & new.all(axis=0)
+    new = dynamics.is_memoryless | (paths.age == 0)
+    return (paths.state == dynamics.start).all(axis=0) & new.all(axis=0)
 
 
 def first_end(*ends: tuple[Array, End]) -> Array:

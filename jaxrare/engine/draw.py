@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,21 @@ def uniform(stream: Stream) -> tuple[Stream, Float[Array, " lanes"]]:
 def once(value: _Tree) -> _Tree:
     """Make XLA compute a value once. Otherwise it repeats cheap work inside every user of it."""
     return jax.lax.optimization_barrier(value)
+
+
+def uniforms(stream: Stream, count: int) -> tuple[Stream, Float[Array, "count lanes"]]:
+    """Several numbers for each lane, in a loop, which compiles far faster than its unrolling."""
+    return jax.lax.scan(lambda state, _: uniform(state), stream, length=count)
+
+
+def where(mask: Array, then: Any, otherwise: _Tree) -> _Tree:
+    """`jnp.where` on every leaf, which keeps its type."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b).astype(b.dtype), then, otherwise)
+
+
+def look_up(table: Any, index: Any) -> Any:
+    """`table[..., index]`, for an index that is known to be in range."""
+    return jnp.take(table, index, axis=-1, mode="clip")
 
 
 def pick(rows: Array, index: Int[Array, " lanes"]) -> Array:

@@ -14,26 +14,26 @@ from jaxrare.engine.compiler import array_module
 from jaxrare.engine.draw import once
 from jaxrare.model import expr
 from jaxrare.model.chain import Chain
-from jaxrare.model.program import Coefficients, Plan, Program
+from jaxrare.model.program import Bytecode, Coefficients, Program
 from jaxrare.structure.setting import Setting
 
 
 class Function(eqx.Module):
     """Expressions of the state. Their structure is static and their numbers are leaves."""
 
-    plan: Plan = eqx.field(static=True)
+    code: Bytecode = eqx.field(static=True)
     coefficients: Coefficients
 
     @classmethod
     def of(cls, program: Program, dtype: Any = np.float64) -> Function:
         numbers = program.coefficients
-        return cls(program.plan, numbers._replace(reals=numbers.reals.astype(dtype)))
+        return cls(program.code, numbers._replace(reals=numbers.reals.astype(dtype)))
 
     def __call__(self, state: Int[Array, "variables *lanes"]) -> Array:
         """The outputs, of shape (outputs, *lanes)."""
         xp, flat = array_module(state), state.reshape(len(state), math.prod(state.shape[1:]))
         with np.errstate(all="ignore"):
-            values = self.plan.run(xp, flat, self.coefficients, None if xp is np else once)
+            values = self.code.run(xp, flat, self.coefficients, None if xp is np else once)
         return values.reshape(len(values), *state.shape[1:])
 
 
@@ -49,6 +49,9 @@ class Dynamics(eqx.Module):
         invalid: One row: whether a rate or an update is out of range here. It covers only what
             static analysis could not rule out.
         start: The model's start state.
+        steps: The constant that each event adds to each variable.
+        changes: 0, and then what each other update adds.
+        rows: Which of `changes` belongs to each variable and event; None if all are constants.
     """
 
     rates: Function
@@ -60,6 +63,9 @@ class Dynamics(eqx.Module):
     invalid: Function
     start: Int[Array, " variables"]
     is_failure: Bool[Array, " events"]
+    steps: Int[Array, "variables events"]
+    changes: Function
+    rows: Int[Array, "variables events"] | None
     stops_at_target: bool = eqx.field(static=True)
     avoids: bool = eqx.field(static=True)
 
@@ -70,6 +76,13 @@ class Dynamics(eqx.Module):
         def row(tree: expr.Expr, kind: expr.Kind) -> Function:
             return Function.of(chain.program([tree], kind))
 
+        steps, general = chain.increments
+        rows, changes = np.zeros_like(steps), [expr.ZERO]
+        for number in general:
+            for name, update in chain.events[number].updates.items():
+                if not steps[place := chain.model.rows[name], number]:
+                    rows[place, number] = len(changes)
+                    changes.append(update - expr.var(name))
         return cls(
             rates=Function.of(chain.rate_program, rate_dtype),
             update=Function.of(chain.jump),
@@ -80,6 +93,9 @@ class Dynamics(eqx.Module):
             invalid=row(setting.invalid, "bool"),
             start=chain.start,
             is_failure=setting.is_failure,
+            steps=steps,
+            changes=Function.of(chain.program(changes, "int")),
+            rows=rows if rows.any() else None,
             stops_at_target=query.stops_at_target,
             avoids=query.avoid is not expr.FALSE,
         )
@@ -92,42 +108,20 @@ class Dynamics(eqx.Module):
 
     def successors(self, state: Int[Array, "variables *lanes"]) -> Array:
         """The state after each event, enabled or not, of shape (variables, events, *lanes)."""
-        xp, count, lanes = array_module(state), len(self.is_failure), state.shape[1:]
-        events = xp.arange(count, dtype=np.int32).reshape(count, *(1 for _ in lanes))
-        return self.jump(
-            xp.broadcast_to(state[:, None], (len(state), count, *lanes)),
-            xp.broadcast_to(events, (count, *lanes)),
-        )
-
-
-class Successors(eqx.Module):
-    """`Dynamics.successors`, at the cost of one `jump` and not of one for each event.
-
-    Attributes:
-        steps: The constant that each event adds to each variable.
-        changes: 0, and then what each other update adds.
-        rows: Which of `changes` belongs to each variable and event; None if all are constants.
-    """
-
-    steps: Int[Array, "variables events"]
-    changes: Function
-    rows: Int[Array, "variables events"] | None
-
-    @classmethod
-    def of(cls, chain: Chain) -> Successors:
-        steps, general = chain.increments
-        rows, changes = np.zeros_like(steps), [expr.ZERO]
-        for number in general:
-            for name, update in chain.events[number].updates.items():
-                if not steps[row := chain.model.rows[name], number]:
-                    rows[row, number] = len(changes)
-                    changes.append(update - expr.var(name))
-        return cls(steps, Function.of(chain.program(changes, "int")), rows if rows.any() else None)
-
-    def __call__(self, state: Int[Array, "variables lanes"]) -> Array:
-        after = state[:, None] + self.steps[..., None]
+        after = state[:, None] + self.steps.reshape(*self.steps.shape, *(1,) * (state.ndim - 1))
         if self.rows is None:
             return after
-        return after + array_module(state).take(
-            once(self.changes(state)), self.rows, 0, mode="clip"
-        )
+        return after + array_module(state).take(self.changes(state), self.rows, 0, mode="clip")
+
+
+def homing(chain: Chain) -> Function:
+    """Whether each event leads to the start state, without working out every successor."""
+    starts = {variable.name: variable.start for variable in chain.model.variables}
+    away = {name: expr.var(name) != start for name, start in starts.items()}
+    count = expr.add(*away.values())
+    tests = [
+        expr.all_of(new == starts[name] for name, new in event.updates.items())
+        & (count == expr.add(*(away[name] for name in event.updates)))
+        for event in chain.events
+    ]
+    return Function.of(chain.program(tests, "bool"))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.draw import once
+from jaxrare.engine.draw import look_up, once
 from jaxrare.structure import delays
 from jaxrare.structure.delays import KNOTS, LEVELS, Delay
 
@@ -19,12 +19,7 @@ _SHORT = 1e-6  # of an age: over less than this, a difference of hazards would l
 _TINY = 1e-300
 
 
-def look_up(table: Array, index: Array) -> Array:
-    """`table[..., index]`, for an index that is known to be in range."""
-    return jnp.take(table, index, axis=-1, mode="clip")
-
-
-def last_at_most(table: Array, first: Array | int, size: int, wanted: Array) -> Array:
+def _last_at_most(table: Array, first: Array | int, size: int, wanted: Array) -> Array:
     """Bisect `table[first : first + size]`, where `size` is a power of 2."""
 
     def halve(step: Array, index: Array) -> Array:
@@ -36,7 +31,7 @@ def last_at_most(table: Array, first: Array | int, size: int, wanted: Array) -> 
 
 
 class Laws(eqx.Module):
-    """The law of each event, in the form of `analysis.clocks.delays`.
+    """The law of each event, in the form of `structure.delays`.
 
     Attributes:
         first: Where each event's curve starts in `curves`.
@@ -90,7 +85,7 @@ class Laws(eqx.Module):
         level = (jnp.log(safe) - look_up(self.offset, event)) / power
         if not self.straight:
             first = look_up(self.first, event)
-            knot = jnp.minimum(last_at_most(self.curves, first, KNOTS, level) - first, KNOTS - 2)
+            knot = jnp.minimum(_last_at_most(self.curves, first, KNOTS, level) - first, KNOTS - 2)
             at, height, slope = self._segment(event, knot)
             level, power = at + (level - height) / slope, power * slope
         total = jnp.where(past > 0, jnp.exp(jnp.minimum(level, LEVELS[-1])), 0)

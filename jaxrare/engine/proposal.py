@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.engine.compiler import array_module
+from jaxrare.engine.draw import pick
 from jaxrare.engine.dynamics import Dynamics
 from jaxrare.engine.modes import Modes
 from jaxrare.errors import InvalidInputError
@@ -107,8 +108,12 @@ class Proposal(eqx.Module):
 
     # Set by a class whose support is complete by construction. Subclasses do not inherit it.
     _vetted: ClassVar[bool] = False
-    # The module of `jaxrare.run` that estimates and tunes with this kind of proposal.
-    _family: ClassVar[str] = "run.cycles"
+    # The kind of path that it steers.
+    _sampler: ClassVar[str] = "cycles"
+    # The method that estimates and tunes with it, if that takes more than its sampler.
+    _method: ClassVar[str] = ""
+    # The steps and the learning rate of each descent. A later one runs if the variance is poor.
+    _descents: ClassVar[tuple[tuple[int, float], ...]] = ((80, 0.15),)
 
     def log_probabilities(self, context: Context) -> Array | tuple[Array, Array]:
         """The log-probability of each event, or a pair of that and the log-probability of stopping.
@@ -185,6 +190,13 @@ def masses(proposal: Proposal, context: Context) -> tuple[Array, Array]:
         if "log_probabilities" in vars(parent):
             return Proposal._masses(proposal, context)
     return proposal._masses(context)
+
+
+def log_share(events: Array, stop: Array, event: Int[Array, " lanes"]) -> Array:
+    """The log-chance of each lane's choice. One forced for want of any mass has no slope."""
+    chosen = jnp.where(event < len(events), pick(events, event), stop)
+    total = jnp.where(chosen > 0, events.sum(axis=0) + stop, 1)
+    return jnp.log(jnp.where(chosen > 0, chosen, 1)) - jnp.log(total)
 
 
 def is_vetted(proposal: Proposal) -> bool:

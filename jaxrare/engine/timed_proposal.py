@@ -44,7 +44,8 @@ class TimedProposal(Proposal):
         ...         return -delay * (context.rates.sum() + jnp.exp(self.log_rate))
     """
 
-    _family: ClassVar[str] = "run.timed"
+    _sampler: ClassVar[str] = "timed"
+    _descents: ClassVar[tuple[tuple[int, float], ...]] = ((120, 0.3),)
     _uniforms: ClassVar[int] = 1  # how many `_stay` needs
 
     def log_probabilities(self, context: Context) -> Array | tuple[Array, Array]:
@@ -76,9 +77,11 @@ class TimedProposal(Proposal):
         return jax.vmap(method, (context.lane_axes(), 0))(context, value).astype(jnp.float64)
 
     def _stay(self, context: Context, uniforms: Float[Array, "uniforms lanes"]) -> Stay:
-        """Draw on many lanes. Only the two logarithms depend differentiably on the proposal."""
+        """Draw on many lanes."""
+        return self._weighed(context, self._each_lane(self.sojourn, context, uniforms[0]))
+
+    def _weighed(self, context: Context, delay: Array) -> Stay:
         left = time_left(context)
-        delay = jax.lax.stop_gradient(self._each_lane(self.sojourn, context, uniforms[0]))
         inside = jnp.where(delay < left, delay, left / 2)
         return Stay(
             delay,

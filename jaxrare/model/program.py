@@ -21,7 +21,7 @@ from jaxrare.model.expr import Expr, Kind, apply, walk
 from jaxrare.model.operations import ASSOCIATIVE, OPERATIONS
 from jaxrare.model.rounding import WIDE
 
-__all__ = ["Coefficients", "Plan", "Program", "Shapes", "evaluate_constants"]
+__all__ = ["Bytecode", "Coefficients", "Program", "Shapes", "evaluate_constants"]
 
 # Sources of rows. Steps are numbered after these.
 _STATE, _INTEGERS, _REALS, _TRUTHS = range(4)
@@ -53,7 +53,7 @@ class Coefficients(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Bytecode:
     """A program without its numbers: hashable, and equal for models of one structure."""
 
     steps: tuple[_Step, ...]
@@ -174,7 +174,7 @@ class Program:
         kind: The kind to convert the outputs to.
 
     Attributes:
-        plan: The structure.
+        code: The structure.
         coefficients: The numbers.
         constants: The expressions behind `coefficients`, in the same order.
     """
@@ -226,7 +226,7 @@ class Program:
             wanted[shapes.of[node]].append(number)
         order = np.argsort([number for numbers in wanted.values() for number in numbers])
         parts = tuple(locate([outputs[n] for n in numbers]) for numbers in wanted.values())
-        self.plan = Plan(tuple(steps), parts, tuple(order.tolist()), kind)
+        self.code = Bytecode(tuple(steps), parts, tuple(order.tolist()), kind)
         self.coefficients = Coefficients(
             *(
                 np.array([arithmetic.constant(node) for node in nodes], dtype).reshape(-1, 1)
@@ -238,4 +238,4 @@ class Program:
         """Evaluate with NumPy on states of shape (variables, count), giving (outputs, count)."""
         # Both branches of a conditional are computed, and the unused one may divide by zero.
         with np.errstate(all="ignore"):
-            return self.plan.run(np, states.astype(np.int32, copy=False), self.coefficients)
+            return self.code.run(np, states.astype(np.int32, copy=False), self.coefficients)

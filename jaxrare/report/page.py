@@ -28,10 +28,11 @@ from jaxrare.report import sections
 from jaxrare.report.sections import Part, why_not
 from jaxrare.results import display
 from jaxrare.results.result import Result, strict_json
-from jaxrare.run import methods, targets, tuner
-from jaxrare.samplers.job import Job, Progress
+from jaxrare.run import targets
+from jaxrare.run.run import Run
+from jaxrare.samplers.job import Job, Progress, new_job
 from jaxrare.studies import plots, sweeps
-from jaxrare.studies.series import Series, Trace
+from jaxrare.studies.series import Series
 from jaxrare.version import __version__
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ def write_report(
     """
     require_writable(path)
     budget = {"rel_error": rel_error, "confidence": confidence, "max_seconds": max_seconds}
-    job = api.new_job(model, measure, paths=paths, seed=seed, progress=progress, **budget)
+    job = new_job(model, measure, paths=paths, seed=seed, progress=progress, **budget)
     require_replaceable(path, "report", model.files)
     read = _fingerprints(model.files)
     goal = None if target is None else targets.Target.read(target, job.query)
@@ -102,8 +103,8 @@ def write_report(
         "Over time": inquiry.curve(result, target),
         "Why it fails": causes,
         "What to improve": slopes,
-        "Tuning": inquiry.tuning(result, series.trace),
-        "Weights": _weights(result, series.trace, explained),
+        "Tuning": _tuning(result, series.run, method),
+        "Weights": _weights(result, series.run, explained),
     }
     result = dataclasses.replace(result, sensitivities=derived.sensitivities if derived else None)
     facts = inquiry.record(result) | read | dict(record or {})
@@ -152,7 +153,7 @@ class _Inquiry:
 
     def job(self, section: str, **changes: Any) -> Job:
         fresh = {"progress": self.progress(section), "began": time.monotonic(), **changes}
-        return dataclasses.replace(self.asked, **fresh)
+        return self.asked.anew(**fresh)
 
     def rough(self, section: str, share: float = 1.0) -> dict[str, Any]:
         job = self.asked
@@ -202,31 +203,6 @@ class _Inquiry:
             return None, _refused(refusal)
         return found, sections.causes(found)
 
-    def tuning(self, result: Result, trace: Trace) -> list[Part]:
-        if trace.history and result.method == "learned":
-            return sections.tuning(trace.history)
-        if result.method in ("solve", "proof"):
-            return why_not("Nothing was tuned, because nothing was simulated.")
-        if not isinstance(self.method, str):
-            return why_not("The proposal was given, and used as it was.")
-        if trace.estimator is None:
-            return why_not("Tuning did not come to an end.")
-        job = self.job("tuning", paths=None)
-        if result.method == "learned" and not job.model.has_clocks:
-            return why_not("Failures are common enough here that paths were not steered.")
-        if not methods.choose(result.method, job, self.options).initial:
-            return why_not(f"The method {result.method} has no gradient steps to show.")
-        try:  # an estimator does not keep its history
-            history = tuner.tune(
-                job, result.method, self.options, optimizer=None, steps=None
-            ).history
-        except UnsupportedError as refusal:
-            return _refused(refusal)
-        if len(history) < 2:
-            return why_not("No gradient step was taken.")
-        note = "This is a tuning run of its own, from the same seed and options as the answer."
-        return [*sections.tuning(history), Part("", notes=[note])]
-
     def record(self, result: Result) -> dict[str, Any]:
         job, measure = self.asked, self.measure
         model, query = job.model, job.query
@@ -266,14 +242,28 @@ def _refused(refusal: UnsupportedError) -> list[Part]:
     return why_not(f"This does not apply here: {refusal.cause}. {refusal.hint}".strip())
 
 
-def _weights(result: Result, trace: Trace, explained: Explanation | None) -> list[Part]:
+def _tuning(result: Result, run: Run | None, method: str | Proposal) -> list[Part]:
+    if result.method in ("solve", "proof"):
+        return why_not("Nothing was tuned, because nothing was simulated.")
+    if not isinstance(method, str):
+        return why_not("The proposal was given, and used as it was.")
+    if run is None or run.estimator is None:
+        return why_not("Tuning did not come to an end.")
+    if run.estimator.history:
+        return sections.tuning(run.estimator.history)
+    if result.method == "learned":
+        return why_not("Failures are common enough here that paths were not steered.")
+    return why_not(f"The method {result.method} has no gradient steps to show.")
+
+
+def _weights(result: Result, run: Run | None, explained: Explanation | None) -> list[Part]:
     if result.method in ("solve", "proof"):
         return why_not("The answer has no weights, because no path was drawn for it.")
-    if trace.estimator is None or trace.tally is None:
+    if run is None or run.tally is None:
         return why_not("No path scored, so there are no weights to show.")
     alike = explained and explained.result.method == result.method
     singles = sections.weights(explained.weights) if explained and alike else []
-    return [*sections.sample(result, trace.estimator, trace.tally), *singles]
+    return [*sections.sample(result, run.estimator, run.tally), *singles]
 
 
 def _picture(figure: Figure) -> str:

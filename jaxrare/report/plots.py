@@ -16,7 +16,7 @@ from jaxrare.studies.plots import COLOURS, literal, new_figure, scale
 
 if TYPE_CHECKING:
     from jaxrare.results.findings import Share
-    from jaxrare.tuning.descent import Step
+    from jaxrare.tuning.gradient import Step
 
 MOST_BARS = 12
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from jaxrare.results.findings import Explanation, Share
     from jaxrare.samplers.estimator import Estimator
-    from jaxrare.tuning.descent import Step
+    from jaxrare.tuning.gradient import Step
 
 _MOST_ROWS = 25
 _RUNNING_POINTS = 160

@@ -6,12 +6,12 @@ import html
 import math
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
-if TYPE_CHECKING:
-    from jaxrare.results.findings import Sensitivity
-    from jaxrare.results.result import Result, TargetCheck
-
+# Results print themselves through this module, so it cannot import their classes.
+Result: TypeAlias = Any
+Sensitivity: TypeAlias = Any
+TargetCheck: TypeAlias = Any
 Rows: TypeAlias = list[tuple[str, ...]]
 
 _UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction marks, surrogates, line breaks

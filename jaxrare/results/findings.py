@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,35 +10,6 @@ from jaxrare.results.result import Result, Status, strict_json
 
 FINDINGS_FORMAT = 1
 _PRINTED = 10  # rows of each ranking
-
-
-@dataclasses.dataclass(frozen=True)
-class Sensitivity:
-    """How a measure changes with one parameter. Every number is NaN where `note` refuses it.
-
-    Attributes:
-        derivative: The change in the measure per unit of the parameter.
-        standard_error: Of the derivative. From the solver, it bounds the numerical error.
-        elasticity: derivative × parameter / measure: the change in % for a change of 1%.
-        elasticity_error: The standard error of the elasticity.
-        interval: Of the derivative, at the result's confidence; None where none can be trusted.
-        note: Why there is no number or no interval, or why it is wider than was asked for.
-    """
-
-    derivative: float
-    standard_error: float
-    elasticity: float
-    elasticity_error: float = math.nan
-    interval: tuple[float, float] | None = None
-    note: str = ""
-
-    @classmethod
-    def refused(cls, note: str) -> Sensitivity:
-        return cls(math.nan, math.nan, math.nan, note=note)
-
-    def to_dict(self) -> dict[str, Any]:
-        """With only what JSON allows: NaN is None."""
-        return strict_json(dataclasses.asdict(self))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,13 +7,10 @@ import enum
 import math
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from jaxrare.files import write_json
 from jaxrare.results import display
-
-if TYPE_CHECKING:
-    from jaxrare.results.findings import Sensitivity
 
 RESULT_FORMAT = 1
 
@@ -48,6 +45,15 @@ class Seconds:
     total: float = 0.0
 
 
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    """A route of a plan that was tried, and why it was taken or left."""
+
+    route: str
+    taken: bool
+    reason: str
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TargetCheck:
     """Whether an answer meets its target.
@@ -65,6 +71,35 @@ class TargetCheck:
     advice: str = ""
 
 
+@dataclasses.dataclass(frozen=True)
+class Sensitivity:
+    """How a measure changes with one parameter. Every number is NaN where `note` refuses it.
+
+    Attributes:
+        derivative: The change in the measure per unit of the parameter.
+        standard_error: Of the derivative. From the solver, it bounds the numerical error.
+        elasticity: derivative × parameter / measure: the change in % for a change of 1%.
+        elasticity_error: The standard error of the elasticity.
+        interval: Of the derivative, at the result's confidence; None where none can be trusted.
+        note: Why there is no number or no interval, or why it is wider than was asked for.
+    """
+
+    derivative: float
+    standard_error: float
+    elasticity: float
+    elasticity_error: float = math.nan
+    interval: tuple[float, float] | None = None
+    note: str = ""
+
+    @classmethod
+    def refused(cls, note: str) -> Sensitivity:
+        return cls(math.nan, math.nan, math.nan, note=note)
+
+    def to_dict(self) -> dict[str, Any]:
+        """With only what JSON allows: NaN is None."""
+        return strict_json(dataclasses.asdict(self))
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Result:
     """An answer and how far it can be trusted. It holds only Python numbers.
@@ -74,6 +109,7 @@ class Result:
         interval: None where no interval can be trusted. For `exact`, it bounds the numerical error.
         paths: Every independent path behind the estimate, a ratio's denominator included.
         assumptions: What the reader had to decide about the model.
+        plan: The routes that were tried, in order.
         target: The verdict, if a target was given.
         sensitivities: By the name of each real parameter, if they were asked for.
     """
@@ -93,6 +129,7 @@ class Result:
     seconds: Seconds = Seconds()
     seed: int | None = None
     assumptions: tuple[str, ...] = ()
+    plan: tuple[Attempt, ...] = ()
     target: TargetCheck | None = None
     sensitivities: Mapping[str, Sensitivity] | None = None
 

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare.deadline import CancelledError
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, UnsupportedError
 from jaxrare.run import workers
-from jaxrare.samplers.estimator import CancelledError, Estimator
+from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
 from jaxrare.version import __version__

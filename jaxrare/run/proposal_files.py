@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import importlib
 import json
 import os
+import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,28 +17,17 @@ import safetensors.numpy
 
 from jaxrare.engine.proposal import Proposal
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
-from jaxrare.files import write_file
+from jaxrare.files import require_replaceable, write_file
+from jaxrare.methods import registry
 from jaxrare.model.model import Model
 
-FORMAT = 1
+FORMAT = 2
 _KEY = "jaxrare"
 
-# A file names its classes by these words, so that the classes themselves are free to move.
-_CLASSES = {
-    "balanced-failure-biasing": "methods.biasing.failure_biasing:BalancedFailureBiasing",
-    "simple-failure-biasing": "methods.biasing.failure_biasing:SimpleFailureBiasing",
-    "biased-rates": "methods.biasing.biased_rates:BiasedRates",
-    "bias2": "methods.biasing.selective_biasing:Bias2FailureBiasing",
-    "failure-distance": "methods.biasing.selective_biasing:FailureDistanceBiasing",
-    "zero-variance-approximation": "methods.zva.path_approximation:ZeroVarianceApproximation",
-    "changed-rates": "methods.biasing.changed_rates:ChangedRates",
-    "learned": "methods.learned.proposal:Learned",
-    "learned-clocks": "methods.biasing.clocks:LearnedClocks",
-    "biased-clocks": "methods.biasing.clocks:BiasedClocks",
-    "rated-clocks": "methods.biasing.clocks:RatedClocks",
-    "fit": "methods.learned.value_model:Fit",
-}
-_WORDS = {f"jaxrare.{home}": word for word, home in _CLASSES.items()}
+
+def _classes() -> dict[str, str]:
+    """A file names its classes by words, so that the classes themselves are free to move."""
+    return {word: home for family in registry.FAMILIES for word, home in family.PROPOSALS.items()}
 
 
 def save_proposal(path: str | os.PathLike[str], proposal: Proposal, model: Model) -> None:
@@ -58,6 +47,7 @@ def save_proposal(path: str | os.PathLike[str], proposal: Proposal, model: Model
     header = {"format": FORMAT, "kind": "proposal", "structure": model.structure_hash}
     header |= {"model": model.name, "layout": layout}
     header["checksum"] = _checksum(header, arrays)
+    require_replaceable(path, "proposal", model.files)
     write_file(path, safetensors.numpy.save(arrays, {_KEY: json.dumps(header)}))
 
 
@@ -87,7 +77,9 @@ def load_proposal(
         raise UnsupportedError(f"the file has format {header['format']}", place, "Upgrade jaxrare.")
     if checksum != _checksum(header, arrays):
         raise InvalidInputError("the file is damaged: its checksum does not match", place)
-    if structure != model.structure_hash:
+    if structure != (
+        model.structure_hash if header["format"] > 1 else model.structure_hash_format1
+    ):
         raise InvalidInputError(
             f"the proposal was tuned for a model ('{header['model']}') of another structure",
             place,
@@ -125,7 +117,8 @@ def _describe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"array": name}
     if type(value) is tuple:
         return [_describe(item, arrays) for item in value]
-    word = _WORDS[f"{type(value).__module__}:{type(value).__qualname__}"]
+    words = {home: word for word, home in _classes().items()}
+    word = words[f"{type(value).__module__}:{type(value).__qualname__}"]
     names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
     derived = getattr(value, "_derived", ())
     fields = {n: None if n in derived else _describe(getattr(value, n), arrays) for n in names}
@@ -139,16 +132,15 @@ def _rebuild(layout: Any, arrays: Mapping[str, np.ndarray], place: Place) -> Any
         return layout
     if "array" in layout:
         return arrays[layout["array"]]
-    if layout["class"] not in _CLASSES:
+    if layout["class"] not in _classes():
         raise UnsupportedError(
             f"'{layout['class']}' is an unknown proposal", place, "Upgrade jaxrare."
         )
-    module, name = _CLASSES[layout["class"]].split(":")
-    kind = getattr(importlib.import_module(f"jaxrare.{module}"), name)
+    kind = pkgutil.resolve_name(_classes()[layout["class"]])
     fields = {key: _rebuild(item, arrays, place) for key, item in layout["fields"].items()}
     if issubclass(kind, tuple):
         return kind(**fields)
     proposal = object.__new__(kind)  # its constructor may take other arguments than its fields
-    for key, item in fields.items():
-        object.__setattr__(proposal, key, item)
+    for field in dataclasses.fields(kind):  # None where an earlier format did not store one
+        object.__setattr__(proposal, field.name, fields.get(field.name))
     return proposal

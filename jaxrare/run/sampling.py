@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import dataclasses
 import itertools
 import math
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
+from jaxrare.deadline import CancelledError
 from jaxrare.results.result import Status
 from jaxrare.run import stopping, targets
 from jaxrare.run.checkpoint import Checkpoint, Drawn
 from jaxrare.run.stopping import Verdict
 from jaxrare.run.workers import Threads, Workers
-from jaxrare.samplers.estimator import CancelledError, Estimator
+from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.stats.tally import Tally
 
@@ -24,10 +24,11 @@ _LOOK_EVERY = 1.08  # the growth in paths between two looks at the estimate
 _QUEUED = 2  # chunks for each worker, so that none waits while an earlier chunk is merged
 
 
-def chunk_sizes(job: Job, estimator: Estimator, drawn: Drawn | None = None) -> Iterator[int]:
-    """The replications in each chunk to come. They depend on neither cores nor the clock."""
-    left = _replications(job, estimator) - (drawn.replications if drawn else 0)
-    for index in itertools.count(drawn.chunks if drawn else 0):
+def chunk_sizes(job: Job, estimator: Estimator, chunks: int = 0, paths: int = 0) -> Iterator[int]:
+    """The replications in each chunk, after so many. They depend on neither cores nor the clock."""
+    each = estimator.paths_each
+    left = math.inf if job.paths is None else max(job.paths // each, 2) - paths // each
+    for index in itertools.count(chunks):
         doublings = min(index // _CHUNKS_PER_DOUBLING, 40)
         size = int(min(estimator.first_chunk << doublings, estimator.largest_chunk, left))
         if size <= 0:
@@ -36,11 +37,7 @@ def chunk_sizes(job: Job, estimator: Estimator, drawn: Drawn | None = None) -> I
         yield size
 
 
-def _replications(job: Job, estimator: Estimator) -> float:
-    return math.inf if job.paths is None else max(job.paths // estimator.paths_each, 2)
-
-
-def _workers(job: Job, estimator: Estimator) -> Workers:
+def workers_for(job: Job, estimator: Estimator) -> Workers:
     if job.client is None:
         return Threads(job, estimator)
     from jaxrare.run.cluster import Cluster
@@ -48,7 +45,7 @@ def _workers(job: Job, estimator: Estimator) -> Workers:
     return Cluster(job, estimator)
 
 
-def _tallies(
+def tallies(
     job: Job, workers: Workers, chunks: Iterable[tuple[int, int]]
 ) -> Iterator[tuple[int, Tally]]:
     """The size and tally of each (index, size), in order, until they or the time run out."""
@@ -65,64 +62,63 @@ def _tallies(
             yield size, workers.wait(future)
 
 
-def _totals(job: Job, estimator: Estimator) -> Generator[Drawn]:
+def _totals(job: Job, estimator: Estimator, checkpoint: Checkpoint | None) -> Generator[Drawn]:
     """All that has been drawn, after each chunk. A resumed run starts with what it had."""
-    checkpoint = job.checkpoint if isinstance(job.checkpoint, Checkpoint) else None
-    drawn = checkpoint.open(job.options, _replications(job, estimator)) if checkpoint else None
-    with contextlib.closing(_workers(job, estimator)) as workers:
+    drawn = None
+    with contextlib.closing(workers_for(job, estimator)) as workers:
         try:
-            if checkpoint and drawn:
-                again = next(_tallies(job, workers, [(0, drawn.first_size)]), None)
-                if again is None:
+            if checkpoint and checkpoint.stored:
+                for _, again in tallies(job, workers, [checkpoint.stored.first]):
+                    yield (drawn := checkpoint.resume(estimator, again))
+                if drawn is None:
                     return
-                checkpoint.require_same_start(again[1])
-                yield drawn
-            chunks = enumerate(chunk_sizes(job, estimator, drawn), drawn.chunks if drawn else 0)
-            for size, tally in _tallies(job, workers, chunks):
-                drawn = drawn.plus(size, tally) if drawn else Drawn.first(size, tally)
-                if drawn.tally.paths >= drawn.looked_at * _LOOK_EVERY:
-                    drawn = drawn._replace(looked_at=drawn.tally.paths)
+            done = (drawn.chunks, drawn.paths(estimator)) if drawn else (0, 0)
+            chunks = enumerate(chunk_sizes(job, estimator, *done), done[0])
+            for size, tally in tallies(job, workers, chunks):
+                drawn = drawn.plus(size, tally) if drawn else Drawn.begun(0, size, tally)
+                if drawn.sample.tally.paths >= drawn.looked_at * _LOOK_EVERY:
+                    drawn = drawn._replace(looked_at=drawn.sample.tally.paths)
                 if checkpoint:
-                    checkpoint.save(drawn, now=False)
+                    checkpoint.save(estimator, drawn, now=False)
                 yield drawn
         finally:
             if checkpoint and drawn:
-                checkpoint.save(drawn, now=True)
+                checkpoint.save(estimator, drawn, now=True)
 
 
-def sample(job: Job, estimator: Estimator) -> tuple[Verdict, Tally | None]:
+def sample(
+    job: Job,
+    estimator: Estimator,
+    target: targets.Target | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> tuple[Verdict, Tally | None]:
     """Draw until the estimate is good enough, the budget is spent or the user interrupts."""
-    tally, interrupted = None, False
+    found, interrupted = None, False
     try:
-        with contextlib.closing(_totals(job, estimator)) as totals:
+        with contextlib.closing(_totals(job, estimator, checkpoint)) as totals:
             for drawn in totals:
-                tally = drawn.tally
-                if drawn.looked_at != tally.paths:
+                found = drawn.sample
+                if drawn.looked_at != found.tally.paths:
                     continue
-                verdict = targets.judge(job, estimator, tally)
+                verdict = targets.judge(job, estimator, found, target)
                 if verdict.final:
-                    return verdict, tally
-                job.report(_progress(job, estimator, tally, verdict))
+                    return verdict, found.tally
+                job.report(_progress(job, estimator, verdict))
     except KeyboardInterrupt:
         interrupted = True
-    if tally is None:
-        verdict = Verdict(math.nan, math.inf, None, Status.TRUNCATED, stopping.UNFINISHED)
-    else:
-        verdict = stopping.judge(job, estimator, tally, last=True)
-    return (interruption(verdict) if interrupted else verdict), tally
+    verdict = Verdict.nothing(Status.TRUNCATED, stopping.UNFINISHED)
+    if found is not None:
+        verdict = stopping.judge(job, estimator, found, last=True)
+    return (verdict.interrupted() if interrupted else verdict), found and found.tally
 
 
-def interruption(verdict: Verdict) -> Verdict:
-    advice = "Interrupted: this is the estimate so far."
-    return dataclasses.replace(verdict, status=Status.INTERRUPTED, advice=advice)
-
-
-def _progress(job: Job, estimator: Estimator, tally: Tally, verdict: Verdict) -> Progress:
+def _progress(job: Job, estimator: Estimator, verdict: Verdict) -> Progress:
     if not verdict.half_width or not verdict.value:
         return Progress("sampling", job.elapsed / job.max_seconds)
     reached = verdict.half_width / abs(verdict.value)
-    done = min((job.rel_error / reached) ** 2, tally.paths / estimator.fewest)
-    if job.paths is not None:
-        done = tally.paths * estimator.paths_each / job.paths
-    value = estimator.query.offset + estimator.query.scale * verdict.value
+    done = min(
+        (job.rel_error / reached) ** 2, verdict.paths / estimator.paths_each / estimator.fewest
+    )
+    done = done if job.paths is None else verdict.paths / job.paths
+    value = stopping.answer(estimator.query, verdict.value)
     return Progress("sampling", min(max(done, job.elapsed / job.max_seconds), 1), value, reached)

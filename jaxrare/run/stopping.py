@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from typing import NamedTuple
 
+import numpy as np
+
+from jaxrare.limits import Limits
+from jaxrare.model.measures import Ask, Query
 from jaxrare.results.result import Status
 from jaxrare.samplers.estimator import Estimator, Review
 from jaxrare.samplers.job import Job
-from jaxrare.stats.tally import Summary, Tally, summarise
+from jaxrare.stats.tally import Stratum, Summary, Tally, pooled, summarise
 
-_FEWEST_HITS = 50
-_SPREAD = 15  # groups that the variance must come from, unless none of them matters
-_IMMATERIAL = 0.02  # of the error asked for
 _ROUNDING = 1e-9
 
 NO_HITS = (
@@ -37,6 +40,8 @@ class Verdict:
         half_width: None where no interval can be trusted.
         status: What the result would say if the run ended now.
         final: Whether to end now.
+        decided: It ends because its target is decided.
+        bias: The part of the standard error that the sample does not show.
     """
 
     value: float
@@ -45,6 +50,41 @@ class Verdict:
     status: Status
     advice: str = ""
     final: bool = False
+    decided: bool = False
+    bias: float = 0.0
+    paths: int = 0
+    transitions: int = 0
+
+    @classmethod
+    def nothing(cls, status: Status, advice: str) -> Verdict:
+        return cls(math.nan, math.inf, None, status, advice)
+
+    def interrupted(self) -> Verdict:
+        advice = "Interrupted: this is the estimate so far."
+        return dataclasses.replace(self, status=Status.INTERRUPTED, advice=advice)
+
+
+class Sample(NamedTuple):
+    """What a run has drawn.
+
+    Attributes:
+        earlier: What a checkpoint held of another estimator.
+        counts: False if the tally only stands in, for the checks, until there are fresh paths.
+    """
+
+    tally: Tally
+    earlier: Stratum | None = None
+    counts: bool = True
+
+    def pooled(self, estimator: Estimator) -> Stratum:
+        own = Stratum.of(self.tally, summarise(self.tally, estimator.value), estimator.paths_each)
+        strata = [own] * self.counts + ([self.earlier] if self.earlier else [])
+        return pooled(strata, reciprocal=estimator.query.ask is Ask.TOTAL)
+
+
+def answer(query: Query, value: float) -> float:
+    """From an estimate to what was asked, within the range that it can have."""
+    return query.offset + query.scale * float(np.clip(value, 0, query.largest))
 
 
 def _reviewed(estimator: Estimator, tally: Tally, summary: Summary) -> Review:
@@ -57,55 +97,58 @@ def _reviewed(estimator: Estimator, tally: Tally, summary: Summary) -> Review:
     return dataclasses.replace(first, bias=math.hypot(*(review.bias for review in reviews)))
 
 
-def judge(job: Job, estimator: Estimator, tally: Tally, *, last: bool) -> Verdict:
-    """Judge a tally. The estimator's own checks run only when the run could end."""
-    summary = summarise(tally, estimator.value)
+def judge(job: Job, estimator: Estimator, sample: Sample, *, last: bool) -> Verdict:
+    """Judge a sample. The checks run only when the run could end."""
+    whole = sample.pooled(estimator)
+    verdict = _judge(job, estimator, sample.tally, whole, last)
+    return dataclasses.replace(verdict, paths=whole.paths, transitions=whole.transitions)
+
+
+def _judge(job: Job, estimator: Estimator, tally: Tally, whole: Stratum, last: bool) -> Verdict:
+    summary, replications = whole.summary, whole.paths // estimator.paths_each
     value, size = summary.value, abs(summary.value)
-    if not (tally.hits and value) or not math.isfinite(value + summary.standard_error):
+    if not (whole.hits and value) or not math.isfinite(value + summary.standard_error):
         review = estimator.review(tally, summary) if tally.hits else None
         if review and review.objection:
             return Verdict(value, math.inf, None, review.objection, review.advice, review.final)
-        return Verdict(
-            value if tally.hits and value else math.nan, math.inf, None, Status.NO_HITS, NO_HITS
-        )
-
+        value = value if whole.hits and value else math.nan
+        return Verdict(value, math.inf, None, Status.NO_HITS, NO_HITS)
     # A low estimate tends to come with a low variance, so the error is taken at the top of its
     # own uncertainty: otherwise stopping would favour runs that have missed the large weights.
     margin = 1 + 1 / math.sqrt(summary.spread_over)
     wanted = job.rel_error * size
     precise = margin * summary.half_width(job.confidence) <= wanted
-    enough = precise and tally.paths >= estimator.fewest and job.paths is None
+    enough = precise and replications >= estimator.fewest and job.paths is None
     if not (enough or last):
         if job.elapsed > job.max_seconds / 2:  # an audit takes time, and the end may be near
             _reviewed(estimator, tally, summary)
-        return Verdict(
-            value, summary.standard_error, summary.half_width(job.confidence), Status.BUDGET_SPENT
-        )
-
+        reach = summary.half_width(job.confidence)
+        return Verdict(value, summary.standard_error, reach, Status.BUDGET_SPENT)
     review = _reviewed(estimator, tally, summary)
-    thin = summary.spread_over < _SPREAD
+    thin = summary.spread_over < Limits.spread_over
     bias = math.hypot(review.bias, _ROUNDING * size, summary.largest if thin else 0)
-    error, half_width = (
+    error, reach = (
         math.hypot(summary.standard_error, bias),
         summary.half_width(job.confidence, bias),
     )
+    verdict = functools.partial(Verdict, value, error, bias=bias)
     if review.objection:
-        return Verdict(value, error, None, review.objection, review.advice, review.final)
-    if tally.hits < _FEWEST_HITS or (thin and summary.largest > _IMMATERIAL * wanted):
-        return Verdict(value, error, None, Status.HEAVY_TAIL, _HEAVY_TAIL)
+        return verdict(None, review.objection, review.advice, review.final)
+    if whole.hits < Limits.fewest_hits or (thin and summary.largest > Limits.immaterial * wanted):
+        return verdict(None, Status.HEAVY_TAIL, _HEAVY_TAIL)
     if job.paths is not None:
-        if tally.paths >= job.paths // estimator.paths_each:
-            return Verdict(value, error, half_width, Status.CONVERGED, final=True)
+        if replications >= job.paths // estimator.paths_each:
+            return verdict(reach, Status.CONVERGED, final=True)
         advice = "The time ran out before all the paths were drawn. Allow more time."
-        return Verdict(value, error, half_width, Status.BUDGET_SPENT, advice)
-    if enough and half_width <= wanted:
-        return Verdict(value, error, half_width, Status.CONVERGED, final=True)
+        return verdict(reach, Status.BUDGET_SPENT, advice)
+    if enough and reach <= wanted:
+        return verdict(reach, Status.CONVERGED, final=True)
     if review.bias > 10 * summary.standard_error and review.bias > 100 * size / tally.paths:
         advice = (
             f"Errors that more paths would not remove, such as slow states that are too rare to "
             f"sample, may reach {review.bias / size:.2g} of the value. Ask for a larger error."
         )
-        return Verdict(value, error, half_width, Status.UNSETTLED, advice, final=True)
-    needed = job.elapsed * max((margin * half_width / max(wanted, 1e-300)) ** 2, 2)
+        return verdict(reach, Status.UNSETTLED, advice, final=True)
+    needed = job.elapsed * max((margin * reach / max(wanted, 1e-300)) ** 2, 2)
     advice = f"The time ran out first. About {needed:.2g} seconds would reach the error asked for."
-    return Verdict(value, error, half_width, Status.BUDGET_SPENT, advice)
+    return verdict(reach, Status.BUDGET_SPENT, advice)

@@ -8,16 +8,15 @@ import numbers
 import re
 
 from jaxrare.errors import InvalidInputError
+from jaxrare.limits import Limits
 from jaxrare.model.measures import Ask, Query
 from jaxrare.results.result import Outcome, Result, Status, TargetCheck
 from jaxrare.run import stopping
-from jaxrare.run.stopping import Verdict
+from jaxrare.run.stopping import Sample, Verdict
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.sequence import widening
-from jaxrare.stats.tally import Tally
 
-_LOOSEST = 0.2  # past this relative error a skewed estimate is too far from normal to stop on
 _FORM = "Write a number, or one after <= or >=, as in 1e-9 or '>=0.99999'."
 
 
@@ -71,47 +70,33 @@ class Target:
         )
 
 
-@dataclasses.dataclass(kw_only=True)
-class TargetedJob(Job):
-    """A job that may end once its target is decided. Copies, such as an audit's, have no target."""
-
-    target: Target | None = dataclasses.field(default=None, init=False)
-    ended_early: bool = dataclasses.field(default=False, init=False)
-
-    @classmethod
-    def of(cls, job: Job, target: Target) -> TargetedJob:
-        own = cls(**{f.name: getattr(job, f.name) for f in dataclasses.fields(job) if f.init})
-        own.target = target
-        return own
-
-
-def judge(job: Job, estimator: Estimator, tally: Tally) -> Verdict:
+def judge(job: Job, estimator: Estimator, sample: Sample, target: Target | None) -> Verdict:
     """`stopping.judge` for a run that could go on, which also ends on a decided target."""
-    verdict = stopping.judge(job, estimator, tally, last=False)
-    if verdict.final or not isinstance(job, TargetedJob) or (target := job.target) is None:
+    verdict = stopping.judge(job, estimator, sample, last=False)
+    if verdict.final or target is None:
         return verdict
 
     def decides(found: Verdict) -> bool:
         if found.half_width is None:
             return False
-        query, paths = estimator.query, tally.paths * estimator.paths_each
-        value = query.offset + query.scale * min(found.value, query.largest)
-        reach = abs(query.scale) * found.half_width * widening(paths, job.confidence)
+        value, scale = stopping.answer(estimator.query, found.value), abs(estimator.query.scale)
+        reach = scale * found.half_width * widening(found.paths, job.confidence)
         return target.verdict(value - reach, value + reach) != "undecided"
 
     if job.paths is not None or not decides(verdict):
         return verdict
-    loose = dataclasses.replace(job, rel_error=max(job.rel_error, _LOOSEST))
-    audited = stopping.judge(loose, estimator, tally, last=False)
-    job.ended_early = audited.status is Status.CONVERGED and decides(audited)
-    return audited if job.ended_early else verdict
+    loose = dataclasses.replace(job, rel_error=max(job.rel_error, Limits.loosest_target))
+    audited = stopping.judge(loose, estimator, sample, last=False)
+    if audited.status is Status.CONVERGED and decides(audited):
+        return dataclasses.replace(audited, decided=True)
+    return verdict
 
 
-def with_verdict(job: Job, result: Result, target: Target | None) -> Result:
+def with_verdict(job: Job, result: Result, target: Target | None, decided: bool = False) -> Result:
     """The result with its target's verdict.
 
-    A run that the target ended was stopped by its own value, so its interval is widened to one
-    that allows for that.
+    A `decided` run was stopped by its own value, so its interval is widened to one that
+    allows for that.
     """
     if target is None:
         return result
@@ -128,7 +113,7 @@ def with_verdict(job: Job, result: Result, target: Target | None) -> Result:
             reach = half_width * widening(result.paths, result.confidence, sides)
             return max(value - reach, min(least, low)), min(value + reach, max(most, high))
 
-        if isinstance(job, TargetedJob) and job.ended_early:
+        if decided:
             result = dataclasses.replace(result, interval=ends(2))
         low, high = ends(1)
     verdict = target.verdict(low, high)

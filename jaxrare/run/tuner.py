@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from jaxrare.deadline import CancelledError
 from jaxrare.errors import InvalidInputError, UnsupportedError
-from jaxrare.run import methods
-from jaxrare.samplers.estimator import CancelledError, NoPromiseError
+from jaxrare.methods import registry
+from jaxrare.methods.method import call
+from jaxrare.run.workers import within_time
+from jaxrare.samplers.estimator import NoPromiseError
 from jaxrare.samplers.job import Job
 from jaxrare.structure import safety
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
     from jaxrare.tuning.descent import Tuned
+
+_Out = TypeVar("_Out")
 
 
 def tune(
@@ -31,27 +36,34 @@ def tune(
         raise InvalidInputError(
             "the optimizer must be one of optax's", hint="For instance, optax.adam(0.05)."
         )
+    method = registry.choose(proposal, job, options)
+    if method.initial is None:
+        tunable = [n for n in registry.names() if any(m.initial for m in registry.variants(n))]
+        raise InvalidInputError(
+            f"the method '{method.name}' is not tuned", hint=f"These are: {', '.join(tunable)}."
+        )
+    from jaxrare.samplers.dispatch import estimator_for
+    from jaxrare.tuning import descent
+
+    how = {"optimizer": optimizer, "steps": steps or job.options.get("steps", 0)}
+
+    def work() -> Tuned:
+        assert method.initial is not None
+        start = call(method.initial, job)
+        if method.tune:
+            return call(method.tune, job, start, **how)
+        return descent.tune(job, estimator_for(job, start), **how)
+
+    return without_result(job, work, "the first batch of paths had ended")
+
+
+def without_result(job: Job, work: Callable[[], _Out], unfinished: str) -> _Out:
+    """Do a method's work where no result could say what went wrong, so that an error must."""
     safety.check_model(job.query.model or job.model)
     try:
-        start = _first(job, proposal, options)
-        steps = steps or job.options.get("steps", 0)
-        return methods.family_of(start).tune(job, start, optimizer=optimizer, steps=steps)
+        return within_time(job, work)
     except NoPromiseError as reason:
         raise UnsupportedError(reason.advice) from None
     except CancelledError:
-        raise UnsupportedError(
-            "the time ran out before the first batch of paths had ended", hint="Allow more time."
-        ) from None
-
-
-def _first(job: Job, proposal: str | Proposal, options: Mapping[str, Any]) -> Proposal:
-    if not isinstance(proposal, str):
-        job.options = methods.read_options(type(proposal).__name__, {"failures": ""}, options)
-        return proposal
-    name = "learned" if proposal == "auto" else proposal
-    if initial := methods.choose(name, job, options).initial:
-        return methods.call(initial, job)
-    tunable = [n for n in methods.NAMES if any(method.initial for method in methods.variants(n))]
-    raise InvalidInputError(
-        f"the method '{name}' is not tuned", hint=f"These are: {', '.join(tunable)}."
-    )
+        cause = f"the time ran out before {unfinished}"
+        raise UnsupportedError(cause, hint="Allow more time.") from None

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import itertools
+import math
 import os
+import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from jaxrare.samplers.estimator import Cancelled, Estimator
+from jaxrare import deadline
+from jaxrare.deadline import Cancelled
+from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
 
 _THREADS_PER_ACCELERATOR = 2  # one prepares a chunk on the host while the other's runs
 
+_GRACE = 0.3  # seconds past the limit, in which work that looks at the clock can hand in its best
+_Out = TypeVar("_Out")
 _thread = threading.local()
 _threads_seen = itertools.count()
 
@@ -59,12 +68,41 @@ def draw(
     """Draw one chunk on this thread's device. New threads take the devices in turn."""
     import jax
 
-    if len(devices) == 1 and devices[0] == jax.local_devices()[0]:
-        return estimator.sample(seed, size, cancelled)
-    if not hasattr(_thread, "number"):
-        _thread.number = next(_threads_seen)
-    with jax.default_device(devices[_thread.number % len(devices)]):
-        return estimator.sample(seed, size, cancelled)
+    with deadline.scope(cancelled):
+        if len(devices) == 1 and devices[0] == jax.local_devices()[0]:
+            return estimator.sample(seed, size)
+        if not hasattr(_thread, "number"):
+            _thread.number = next(_threads_seen)
+        with jax.default_device(devices[_thread.number % len(devices)]):
+            return estimator.sample(seed, size)
+
+
+def within_time(job: Job, work: Callable[[], _Out]) -> _Out:
+    """Do work on a thread of its own, so that no call that cannot be stopped overruns the limit.
+
+    Work that is left behind ends at its next `deadline.check`.
+
+    Raises:
+        CancelledError: The time ran out first.
+    """
+    jax = sys.modules.get("jax")
+    device = jax and jax.default_device.value  # JAX keeps it for each thread
+
+    def scoped() -> _Out:
+        on_device = jax.default_device(device) if jax and device else contextlib.nullcontext()
+        with deadline.scope(job.cancelled), on_device:
+            return work()
+
+    if job.max_seconds == math.inf:
+        return scoped()
+    pool = ThreadPoolExecutor(1, thread_name_prefix="jaxrare")
+    future = pool.submit(contextvars.copy_context().run, scoped)
+    pool.shutdown(wait=False)
+    try:
+        return deadline.wait(future, lambda: job.elapsed > job.max_seconds + _GRACE)
+    except KeyboardInterrupt:
+        job.stop.set()
+        raise
 
 
 class Threads:
@@ -89,7 +127,7 @@ class Threads:
         return self._pool.submit(draw, self._estimator, seed, size, self._cancelled, self._devices)
 
     def wait(self, future: Future[Tally]) -> Tally:
-        return future.result()
+        return deadline.wait(future, self._job.cancelled)
 
     def close(self) -> None:
         # The answer does not wait for chunks that nobody needs. They end with their current block.

@@ -5,19 +5,13 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from jaxrare.model.measures import Query
 from jaxrare.results.result import Status
 from jaxrare.stats.tally import Summary, Tally
-
-Cancelled: TypeAlias = Callable[[], bool]
-
-
-class CancelledError(Exception):
-    """The time ran out, or the user interrupted, inside a chunk. Nothing of that chunk counts."""
 
 
 class NoPromiseError(Exception):
@@ -63,7 +57,8 @@ class Estimator(abc.ABC):
         fewest: Replications to draw before any promise.
         paths_each: The independent paths in one replication.
         audits: Checks from outside the sample.
-        trusted: It needs no second opinion, being the method that gives them.
+        history: The steps in which its proposal was tuned.
+        reusable: What its method would like to find in `Job.reuse` of a like job.
     """
 
     query: Query
@@ -71,20 +66,17 @@ class Estimator(abc.ABC):
     largest_chunk: int = 2**18
     fewest: int = 2**14
     paths_each: int = 1
-    trusted: bool = False
+    history: tuple[Any, ...] = ()
+    reusable: Any = None
     audits: tuple[Callable[[Tally, Summary], Review], ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers only sample, and audits hold large tables and callbacks.
-        return {**self.__dict__, "audits": ()}
+        return {**self.__dict__, "audits": (), "reusable": None}
 
     @abc.abstractmethod
-    def sample(self, seed: np.random.SeedSequence, count: int, cancelled: Cancelled) -> Tally:
-        """Draw `count` replications, each to its end. The same seed gives the same tally.
-
-        Raises:
-            CancelledError: `cancelled()` became true first.
-        """
+    def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
+        """Draw `count` replications, each to its end. The same seed gives the same tally."""
 
     @abc.abstractmethod
     def value(self, means: np.ndarray) -> np.ndarray:

@@ -9,19 +9,18 @@ import os
 import threading
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jaxrare import formats
 from jaxrare.errors import InvalidInputError
-from jaxrare.model.measures import Query
+from jaxrare.limits import Limits
+from jaxrare.model.measures import Measure, Property, Query
 from jaxrare.model.model import Model
-from jaxrare.run.checkpoint import Checkpoint
+from jaxrare.results.result import Attempt
+from jaxrare.structure.setting import Setting
 
-if TYPE_CHECKING:
-    from jaxrare.structure.setting import Setting
-
-_TUNING_SHARE = 0.6  # of the time allowed; the rest is kept for sampling
 _TUNING, _SAMPLING = range(2)
 
 
@@ -44,6 +43,10 @@ class Job:
         client: A Dask client whose workers draw the chunks, or None for this machine.
         checkpoint: A file that holds the sums so far, and from which a run resumes.
         stop: Set to end the run early, from any thread.
+        reuse: The `reusable` of an estimator for a like job, which the method may start from.
+        prunes: Whether a method may drop what the query cannot depend on.
+        attempts: The routes tried so far, which the result carries as its plan.
+        remarks: What the result must tell, whatever its status.
     """
 
     model: Model
@@ -56,11 +59,16 @@ class Job:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     progress: Callable[[Progress], None] | None = None
     client: Any = None
-    checkpoint: Checkpoint | str | os.PathLike[str] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
     began: float = dataclasses.field(default_factory=time.monotonic)
     stop: threading.Event = dataclasses.field(default_factory=threading.Event)
+    reuse: Any = None
+    prunes: bool = True
+    attempts: list[Attempt] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
+        self._settings: dict[bool, Setting] = {}
         _require("rel_error", self.rel_error, 0, 1, "between 0 and 1, such as 0.01 for 1%")
         _require("confidence", self.confidence, 0, 1, "between 0 and 1, such as 0.95")
         if self.max_seconds != math.inf:
@@ -75,17 +83,16 @@ class Job:
                 f"client must be a Dask client, not {type(self.client).__name__}",
                 hint="Make one with distributed.Client(address).",
             )
-        # Read now, so that a file from another run is refused before any tuning.
-        if not isinstance(self.checkpoint, Checkpoint | None):
-            self.checkpoint = Checkpoint(self.checkpoint, self.model, self.query, self.seed)
 
     def setting(self, *, prune: bool = False) -> Setting:
         """The model and query for the engine; the option `failures` overrides the inference."""
-        from jaxrare.structure.setting import Setting
-
-        named = self.options.get("failures") or None
-        names = [name.strip() for name in named.split(";")] if isinstance(named, str) else named
-        return Setting(self.model, self.query, failure_names=names, prune=prune)
+        if (prune := prune and self.prunes) not in self._settings:
+            named = self.options.get("failures") or None
+            names = [name.strip() for name in named.split(";")] if isinstance(named, str) else named
+            self._settings[prune] = Setting(
+                self.model, self.query, failure_names=names, prune=prune
+            )
+        return self._settings[prune]
 
     def tuning_seed(self, *use: int) -> np.random.SeedSequence:
         """A seed for pilots and tuning. Those paths never enter the estimate."""
@@ -104,13 +111,31 @@ class Job:
 
     def tuning_cancelled(self) -> bool:
         """Whether tuning has used its share of the time."""
-        if self.checkpoint is not None:  # a resumed run must arrive at the same proposal
-            return self.cancelled()
-        return self.stop.is_set() or self.elapsed > _TUNING_SHARE * self.max_seconds
+        return self.stop.is_set() or self.elapsed > Limits.tuning_share * self.max_seconds
 
     def report(self, progress: Progress) -> None:
-        if self.progress:
+        if self.progress and not self.cancelled():
             self.progress(progress)
+
+    def anew(self, **changes: Any) -> Job:
+        """A like job on the same clock, for which nothing has been tried yet."""
+        return dataclasses.replace(self, attempts=[], remarks=[], reuse=None, **changes)
+
+    def within(self, share: float) -> Job:
+        """The same job, with a share of the time that is left."""
+        seconds = self.elapsed + share * (self.max_seconds - self.elapsed)
+        return self if share == 1 else dataclasses.replace(self, max_seconds=seconds)
+
+    def note(self, route: str, taken: bool, reason: str) -> None:
+        self.attempts.append(Attempt(route, taken, reason))
+
+
+def new_job(model: Model, measure: Measure | Property, **budget: Any) -> Job:
+    if not isinstance(model, Model):
+        raise InvalidInputError(
+            f"expected a model, not {type(model).__name__}", hint="Read a file with `load`."
+        )
+    return Job(model=model, query=formats.resolve(model, measure), **budget)
 
 
 def _require(

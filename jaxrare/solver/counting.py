@@ -19,8 +19,9 @@ from jaxrare.model.chain import Chain
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Query
 from jaxrare.model.model import Event, Model, Variable
-from jaxrare.solver.parts import Exchange, Part, alone, exchanged, parts_of, separate, spans_of
+from jaxrare.solver.parts import Exchange, alone, exchanged, separate
 from jaxrare.solver.space import Space, explore
+from jaxrare.structure.parts import Part, parts_of, sizes
 from jaxrare.structure.work import Meter
 
 _WORTHWHILE = 1e5  # combinations of values, below which the whole is as quickly solved
@@ -40,7 +41,7 @@ class _Member(NamedTuple):
 
 def counted(model: Model, query: Query, max_states: int, meter: Meter) -> tuple[Model, Query]:
     """An equivalent model and query. Nothing is done unless the result may fit `max_states`."""
-    spans = spans_of(model)
+    spans = sizes(model)
     if math.prod(spans.values()) < _WORTHWHILE or model.vanishing is not expr.FALSE:
         return model, query
     part_of = parts_of(model)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrare.solver import elimination
 from jaxrare.solver.flow import Flow, Matrix
-from jaxrare.structure.graphs import adjacency, plainly_acyclic
+from jaxrare.structure.graphs import components
 from jaxrare.structure.work import Meter
 
 _LIKELY = 0.02  # a jump with a smaller chance leaves a cycle
@@ -19,12 +19,8 @@ def likely_cycles(flow: Flow, meter: Meter) -> list[np.ndarray]:
     meter.spend(60 * len(flow.rate))
     total = flow.total()
     likely = flow.rate >= _LIKELY * total[flow.source]
-    graph = flow.size, flow.source[likely], flow.target[likely]
-    if plainly_acyclic(*graph):
-        return []
-    from scipy.sparse import csgraph
-
-    count, label = csgraph.connected_components(adjacency(*graph), connection="strong")
+    label = components(flow.size, flow.source[likely], flow.target[likely], "strong")
+    count = int(label.max()) + 1
     crossing = label[flow.source] != label[flow.target]
     out = flow.leak + np.bincount(flow.source[crossing], flow.rate[crossing], flow.size)
     sizes = np.bincount(label, minlength=count)

@@ -16,8 +16,9 @@ from jaxrare.model.chain import Chain
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Query
 from jaxrare.model.model import Event, Model, Variable
-from jaxrare.solver.parts import Exchange, Part, alone, exchanged, parts_of, separate, spans_of
+from jaxrare.solver.parts import Exchange, alone, exchanged, separate
 from jaxrare.solver.space import Space, explore
+from jaxrare.structure.parts import Part, parts_of, sizes
 from jaxrare.structure.work import Meter
 
 _WORTHWHILE = 1e5  # combinations of values, below which the whole is as quickly solved
@@ -28,7 +29,7 @@ _MOST_EVENTS = 400  # of a lumped part
 
 def lumped(model: Model, query: Query, meter: Meter) -> tuple[Model, Query]:
     """An equivalent model and query, with one variable for each part that shrinks."""
-    spans = spans_of(model)
+    spans = sizes(model)
     if math.prod(spans.values()) < _WORTHWHILE or model.vanishing is not expr.FALSE:
         return model, query
     trees = [query.target, query.avoid, query.reward]

@@ -1,9 +1,8 @@
-"""The parts of a model that run independently, and what a query reads of each."""
+"""What a query reads of each independent part of a model, and the exchange of parts."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -13,8 +12,8 @@ from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Query
 from jaxrare.model.model import Event, Model, Variable
 from jaxrare.model.operations import ASSOCIATIVE
+from jaxrare.structure.parts import Part
 
-Part = frozenset[str]
 Readings = defaultdict[Part, dict[Expr, Expr]]  # each part's placeholders, and their pieces
 
 
@@ -25,14 +24,6 @@ class Exchange(NamedTuple):
     variables: list[Variable]
     events: list[Event]
     readings: Mapping[Expr, Expr]
-
-
-def spans_of(model: Model) -> dict[str, float]:
-    """The number of values that each variable may take."""
-    return {
-        v.name: math.inf if v.low is None or v.high is None else v.high - v.low + 1.0
-        for v in model.variables
-    }
 
 
 def alone(model: Model, part: Part) -> Model:
@@ -69,21 +60,6 @@ def exchanged(
     return smaller, dataclasses.replace(
         query, target=target, avoid=avoid, reward=reward, model=None
     )
-
-
-def parts_of(model: Model) -> dict[str, Part]:
-    """For each variable, those that events and requirements tie it to."""
-    part_of = {variable.name: frozenset([variable.name]) for variable in model.variables}
-    ties = [expr.variables_of(r.holds) for r in model.requirements]
-    ties += [
-        expr.variables_of(e.guard, e.rate, *e.updates.values()).union(e.updates)
-        for e in model.events
-    ]
-    for tie in ties:
-        if len(joined := {part_of[name] for name in tie}) > 1:
-            whole = frozenset().union(*joined)
-            part_of |= dict.fromkeys(whole, whole)
-    return part_of
 
 
 def separate(trees: list[Expr], part_of: dict[str, Part]) -> tuple[list[Expr], Readings]:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -101,15 +100,43 @@ def summarise(tally: Tally, value_of: Callable[[np.ndarray], np.ndarray]) -> Sum
 
 
 def student(confidence: float, freedom: float) -> float:
-    """The two-sided quantile of Student's t, by Fisher's series: within 1% from 3 degrees on.
+    """The two-sided quantile of Student's t."""
+    from scipy.special import stdtrit
 
-    SciPy has it exactly, but importing that takes longer than a whole easy estimate.
+    return -float(stdtrit(freedom, (1 - confidence) / 2))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stratum:
+    """Paths of one estimator, as far as pooling them with another's needs."""
+
+    summary: Summary
+    paths: int
+    hits: int
+    transitions: int
+
+    @classmethod
+    def of(cls, tally: Tally, summary: Summary, paths_each: int) -> Stratum:
+        return cls(summary, tally.paths * paths_each, tally.hits, tally.transitions)
+
+
+def pooled(strata: Sequence[Stratum], *, reciprocal: bool) -> Stratum:
+    """Weigh independent strata by their paths, which no value has a say in.
+
+    Args:
+        reciprocal: Average one over the values, as suits a mean time to a rare event.
     """
-    z = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
-    )
-    return z + sum(term / freedom ** (power + 1) for power, term in enumerate(terms))
+    if len(strata) == 1:
+        return strata[0]
+    value, error, spread, largest = np.array([dataclasses.astuple(s.summary) for s in strata]).T
+    paths, hits, transitions = np.array([dataclasses.astuple(s)[1:] for s in strata]).T
+    weight, scored = paths / paths.sum(), hits > 0
+    with np.errstate(all="ignore"):
+        mean = weight @ np.where(scored, 1 / value if reciprocal else value, 0)
+        mean = 1 / mean if reciprocal else mean
+        pull = weight * ((mean / value) ** 2 if reciprocal else 1)
+        error, largest = (np.where(scored, pull * part, 0) for part in (error, largest))
+        total = np.hypot.reduce(error)
+        over = 1 / ((error / total) ** 4 / np.maximum(spread, 1)).sum() if total else spread.sum()
+    summary = Summary(float(mean), float(total), float(np.nan_to_num(over)), float(largest.max()))
+    return Stratum(summary, int(paths.sum()), int(hits.sum()), int(transitions.sum()))

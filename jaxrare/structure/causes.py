@@ -11,7 +11,7 @@ import numpy as np
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Model
-from jaxrare.structure import conditions
+from jaxrare.structure import conditions, modes
 from jaxrare.structure.cones import Cones
 from jaxrare.structure.setting import Setting
 
@@ -28,19 +28,22 @@ class Causes:
 
     def __init__(self, setting: Setting, model: Model) -> None:
         self.chain = chain = setting.chain
-        cuts = conditions.cut_sets(setting.scoring)
-        if cuts is None:
-            terms = conditions.parts(setting.scoring, "or")
-            cuts = list(dict.fromkeys(c for t in terms for c in conditions.cut_sets(t) or [t]))
+        cones, names = Cones(setting.model), np.array(list(setting.model.rows))
+        minimal = conditions.cut_sets(setting.scoring)
+        found = modes.split(
+            setting.scoring if minimal is None else expr.any_of(minimal),
+            cones.closure,
+            cut=lambda mode: minimal is None,
+            together=lambda mode: mode.condition,
+        )
+        cuts = [mode.terms[0] for mode in found]
         labels: dict[Expr, str] = {}
         for name, condition in model.labels.items():
             if name != "down" and not (len(cuts) == 1 and condition is model.labels.get("down")):
                 labels.setdefault(conditions.normal_form(condition), name)
         self.modes = [_name(cut, labels) for cut in cuts]
         self._holds = chain.program(cuts, "bool")
-        cones, names = Cones(setting.model), np.array(list(setting.model.rows))
-        closures = (cones.closure(expr.variables_of(cut)) for cut in cuts)
-        self._bears = np.array([np.isin(names, list(c)) for c in closures], np.float32).T
+        self._bears = np.array([np.isin(names, list(m.scope)) for m in found], np.float32).T
         read, writes = np.isin(names, list(expr.variables_of(*cuts))), chain.writes > 0
         self._is_component = read | writes[:, ~writes[read].any(axis=0)].any(axis=1)
         self.components: list[str] = names[self._is_component].tolist()

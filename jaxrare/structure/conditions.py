@@ -98,7 +98,9 @@ def voting(atom: Expr) -> tuple[int, list[Expr]] | None:
 
 
 def distance(atom: Expr) -> Expr:
-    """An integer that is 0 where the atom holds, and elsewhere counts the way left to go."""
+    """An integer that is 0 where a condition holds, and elsewhere counts the way left to go."""
+    if atom.op in ("and", "or"):
+        return expr.apply("add" if atom.op == "and" else "min", *map(distance, atom.args))
     if atom.op not in ("lt", "le", "eq"):
         return expr.as_number(~atom)
     gap = expr.apply("ceil", atom.args[0] - atom.args[1])

@@ -9,7 +9,8 @@ import numpy as np
 from jaxrare.model import expr
 from jaxrare.model.chain import Chain
 from jaxrare.model.expr import Expr
-from jaxrare.structure.state_space import Costs, Numbering, Packing, Rays, program_cost
+from jaxrare.structure.keys import Numbering, Packing
+from jaxrare.structure.state_space import Costs, Rays, program_cost
 from jaxrare.structure.work import Meter
 
 _WIDTH = 16  # of each of the two kinds of state that a step expands
@@ -41,7 +42,7 @@ def distance(condition: Expr) -> Expr:
     return gaps[condition][0]
 
 
-def hunt(chain: Chain, goals: Sequence[Expr], meter: Meter) -> Iterator[None]:
+def walk_towards(chain: Chain, goals: Sequence[Expr], meter: Meter) -> Iterator[None]:
     """Visit reachable states, yielding whenever one meets a goal, until all have been seen.
 
     Half of the states of a step are the nearest to each goal. The others give some variable a

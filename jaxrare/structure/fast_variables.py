@@ -91,11 +91,11 @@ class _Flip:
 
     def blurred(self) -> Model:
         name, (up, down) = self.variable.name, self.rates
-        seen, flickers = self.own != self.blur, (up > 0) & (down > 0)
+        seen, mixes = self.own != self.blur, (up > 0) & (down > 0)
         events = [
             Event(
-                f"{name} flickers",
-                seen & flickers,
+                f"{name} is redrawn",
+                seen & mixes,
                 up + down,
                 {name: expr.const(self.blur)},
                 failure=False,
@@ -103,7 +103,7 @@ class _Flip:
         ]
         for event in self.model.events:
             guard = event.guard & seen if event in self.dependent else event.guard
-            guard = guard & seen & ~flickers if event in self.flips else guard
+            guard = guard & seen & ~mixes if event in self.flips else guard
             events.append(dataclasses.replace(event, guard=guard))
         for side, value in enumerate(self.values):
             chance, shown = (down, up)[side] / (up + down), expr.const(value)

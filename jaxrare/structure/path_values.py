@@ -41,7 +41,7 @@ def chance_to_fail(part: Subsystem, *, dominant: bool, stay: float | None) -> Gu
         stay: How long the whole system stays away from its start state, during which a subsystem
             at its own start may yet fail. None if the subsystem is the whole system.
     """
-    total = np.bincount(part.source, part.rate, len(part.expanded))
+    total = part.total(part.rate)
     surprise = np.log(total[part.source] / part.rate)
 
     def solve(border: np.ndarray) -> np.ndarray:
@@ -83,10 +83,11 @@ def _with_border(
 
 def _cheapest(part: Subsystem, price: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The least total price of a path to each state's end (Bellman and Ford)."""
-    sources, first = np.unique(part.source, return_index=True)
-    price, costs = np.where(part.home[part.target], np.inf, price), ends.copy()
+    order = np.argsort(part.source, kind="stable")
+    (sources, first), target = np.unique(part.source[order], return_index=True), part.target[order]
+    price, costs = np.where(part.home[target], np.inf, price[order]), ends.copy()
     while len(sources):
-        better = np.minimum.reduceat(price + costs[part.target], first)
+        better = np.minimum.reduceat(price + costs[target], first)
         if not (better < costs[sources]).any():
             break
         costs[sources] = better

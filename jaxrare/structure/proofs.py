@@ -17,7 +17,7 @@ from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Ask, Query
 from jaxrare.model.model import Event, Model
 from jaxrare.structure.abstraction import Abstraction, alternatives
-from jaxrare.structure.directed_search import hunt
+from jaxrare.structure.directed_search import walk_towards
 from jaxrare.structure.graphs import reachable
 from jaxrare.structure.ranges import ALWAYS, NEVER, Facts, nonzero
 from jaxrare.structure.state_space import Costs, explore
@@ -116,7 +116,7 @@ class _Prover:
             return False
         for term, names in self._parts(condition):
             with contextlib.suppress(TooLargeError):
-                for _ in hunt(self.chain(names), [term], Meter(_WALKING)):
+                for _ in walk_towards(self.chain(names), [term], Meter(_WALKING)):
                     return False
                 if term is condition:
                     return True

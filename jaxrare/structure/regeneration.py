@@ -12,21 +12,17 @@ import math
 
 import numpy as np
 
+from jaxrare.limits import Limits
 from jaxrare.model.chain import Chain
 from jaxrare.model.measures import Ask, Query
-from jaxrare.structure.walks import Trace, Walks, keys_of
+from jaxrare.structure.keys import keys_of
+from jaxrare.structure.walks import Trace, Walks
 
 _LANES = 64
 _LOOKS = (32, 96, 384, 1536)  # steps added before each look at the walks
 _LONG_LOOK = 512
 _PROBE_STEPS = (8, 24, 96, 384)
-_MOST_ANCHORS = 12
-_LONGEST_CYCLE = 2000  # steps; past this, windows are used
-_LONGEST_STAY = 10_000  # steps in a rare phase that an excursion may be left to cross
-_SELDOM = 1e-3  # the chance per cycle below which walks cannot be relied on to take an event
-_NEGLIGIBLE = 1e-5  # a share of time
 _CHANGES = 16  # how often a variable must change to have forgotten its start
-_LONGEST_WINDOW = 40_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,31 +61,31 @@ class Phases:
 
 def find_phases(chain: Chain, query: Query) -> Phases:
     """Walk from the start, and after each rare event, until every walk keeps meeting an anchor."""
-    survey = _Survey(chain, query)
-    trace, recurs = survey.settle(chain.start)
+    explorer = _Explorer(chain, query)
+    trace, recurs = explorer.settle(chain.start)
     window = None
     if recurs:
         done = 0
-        while done < len(survey.anchors):
-            survey.probe(survey.anchors[done])
+        while done < len(explorer.anchors):
+            explorer.probe(explorer.anchors[done])
             done += 1
     else:
-        window = survey.window(trace)
-    ends, late = survey.ends(trace), slice(len(trace.keys) // 2 if window else 0, None)
+        window = explorer.window(trace)
+    ends, late = explorer.ends(trace), slice(len(trace.keys) // 2 if window else 0, None)
     cycles = np.cumsum(ends.ravel("F")) - trace.ended.ravel("F")
     hits = len(np.unique(cycles[trace.scores.ravel("F")]))
     finished = int(ends.sum() - trace.ended.sum())
     return Phases(
-        anchors=np.stack(survey.anchors, axis=1),
-        switches=survey.switches,
+        anchors=np.stack(explorer.anchors, axis=1),
+        switches=explorer.switches,
         window=window,
         typical=_sample(trace.states[:, late], trace.dwell[late]),
         cycle_steps=ends.size / max(finished, 1),
         cycle_time=float(trace.dwell.mean() * (window or ends.size / max(finished, 1))) + 1e-300,
         hit_chance=hits / max(finished, 1),
         loss_rate=float(trace.absorbed.sum() / max(trace.dwell.sum(), 1e-300)),
-        unseen=survey.unseen,
-        doubt=survey.doubt,
+        unseen=explorer.unseen,
+        doubt=explorer.doubt,
     )
 
 
@@ -99,7 +95,7 @@ def _sample(states: np.ndarray, dwell: np.ndarray, count: int = 1024) -> np.ndar
     return states.reshape(len(states), -1)[:, chosen]
 
 
-class _Survey:
+class _Explorer:
     def __init__(self, chain: Chain, query: Query) -> None:
         self.chain, self.query = chain, query
         self.anchors = [chain.start]
@@ -112,8 +108,8 @@ class _Survey:
         return trace.ended | np.isin(trace.keys, keys_of(np.stack(self.anchors, axis=1)))
 
     def add(self, state: np.ndarray) -> bool:
-        if len(self.anchors) == _MOST_ANCHORS:
-            self.doubt = f"the system passes through more than {_MOST_ANCHORS} slow phases"
+        if len(self.anchors) == Limits.most_anchors:
+            self.doubt = f"the system passes through more than {Limits.most_anchors} slow phases"
             return False
         self.anchors.append(state)
         return True
@@ -127,7 +123,7 @@ class _Survey:
                 if not self._anchor(trace, adrift):
                     break
             late = self.ends(trace)[len(trace.keys) // 2 :]
-            recurs = late.mean() > 1 / _LONGEST_CYCLE
+            recurs = late.mean() > 1 / Limits.longest_cycle
             if not adrift.any() or not steps or (recurs and len(trace.keys) >= _LONG_LOOK):
                 return trace, recurs or not adrift.any()
             trace = trace.then(walks.run(steps))
@@ -156,7 +152,7 @@ class _Survey:
         events = np.flatnonzero((rates > 0) & (rates < 0.05 * rates.sum()))
         after = self.chain.successors(np.repeat(anchor[:, None], len(events), axis=1), events)
         walks, away = Walks(self.chain, self.query, after), np.zeros(len(rates))
-        seldom = rates < _SELDOM * rates.sum()
+        seldom = rates < Limits.seldom * rates.sum()
         home = keys_of(anchor)
         for steps in _PROBE_STEPS:
             if not len(events):
@@ -178,7 +174,7 @@ class _Survey:
                     away[event] += self._stay(anchor, lone, event, rates[event], seldom[event])
         # A stay of a few cycles is within what any estimate allows for a path it has not seen.
         share = np.where(seldom & (away * rates.sum() > 8), rates * away, 0)
-        self.switches |= share > _NEGLIGIBLE
+        self.switches |= share > Limits.negligible_time
         self.unseen += float(share[~self.switches].sum())
 
     def _stay(
@@ -196,7 +192,9 @@ class _Survey:
         stay = min(1 / escape if escape else math.inf, self.horizon) if stuck.any() else 0.0
         steps = stay / dwell.mean()
         cycle = 1 / self.chain.rates(anchor[:, None]).sum()
-        if stay < 30 * cycle or (seldom and rate * stay < _NEGLIGIBLE and steps < _LONGEST_STAY):
+        if stay < 30 * cycle or (
+            seldom and rate * stay < Limits.negligible_time and steps < Limits.longest_stay
+        ):
             return stay
         self.switches[event] = True
         if not self._anchor(trace, np.ones_like(trace.ended)):
@@ -222,13 +220,13 @@ class _Survey:
         spread = (np.ptp(typical, axis=1)[seen] + 2) / 4
         steps = float(np.max(spread / np.maximum(speed, 1e-300), initial=0)) * _CHANGES
         steps = max(steps, self._hidden_stay(typical, ~seen, dwell.mean()), len(trace.keys) / 2)
-        if self.horizon * 1.5 / dwell.mean() < 3 * min(steps, _LONGEST_WINDOW):
+        if self.horizon * 1.5 / dwell.mean() < 3 * min(steps, Limits.longest_window):
             return None
         if self.query.ask is Ask.GAMMA:
             self.doubt = "the start state is practically never revisited; ask for mttf instead"
-        elif steps > _LONGEST_WINDOW:
+        elif steps > Limits.longest_window:
             self.doubt = "no state recurs, and some phase lasts longer than any affordable warm-up"
-        return int(min(steps, _LONGEST_WINDOW))
+        return int(min(steps, Limits.longest_window))
 
     def _hidden_stay(self, typical: np.ndarray, still: np.ndarray, step: float) -> float:
         """The longest stay, in steps, after an event that moves a variable that no walk moved."""
@@ -241,6 +239,6 @@ class _Survey:
         with np.errstate(divide="ignore"):
             stay = np.minimum(1 / escape, self.horizon)[moved.any(axis=0)]
         share = rates[events].mean(axis=1)[moved.any(axis=0)] * stay
-        self.unseen += float(share[share < _NEGLIGIBLE].sum())
-        matters = (share >= _NEGLIGIBLE) | (stay > _LONGEST_STAY * step)
+        self.unseen += float(share[share < Limits.negligible_time].sum())
+        matters = (share >= Limits.negligible_time) | (stay > Limits.longest_stay * step)
         return float(stay[matters].max(initial=0)) / step * 8

@@ -18,7 +18,7 @@ from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event, Model, Requirement
 from jaxrare.model.program import Program
 from jaxrare.structure.abstraction import Abstraction
-from jaxrare.structure.directed_search import hunt
+from jaxrare.structure.directed_search import walk_towards
 from jaxrare.structure.ranges import ALWAYS, Facts, Interval, Ranges, enabled
 from jaxrare.structure.state_space import explore
 from jaxrare.structure.work import Meter
@@ -26,8 +26,8 @@ from jaxrare.structure.work import Meter
 _FEW_STATES = 20_000  # so many are always tried one by one
 _LISTING = 3e7  # work, shared by the parts of the model that have more
 _PROVING = 2e7
-_HUNTING = 8e7
-_MOST_HUNTS = 6
+_SEARCHING = 8e7
+_MOST_SEARCHES = 6
 _LARGEST = sys.float_info.max
 _ANY_DELAY = ("exponential", "weibull", "lognormal", "gamma", "erlang", "hyperexponential")
 
@@ -62,21 +62,21 @@ def check_model(model: Model) -> tuple[Event | Requirement, ...]:
 
     chain = functools.cache(lambda names: Chain(cones.restrict(names)))
     large = {names for names in parts if _volume(names, ranges) > _FEW_STATES}
-    proving, hunts = Meter(_PROVING), []
+    proving, searches = Meter(_PROVING), []
     for names, part in parts.items():
         if _visit(chain(names), [], Meter(_LISTING / len(large) if names in large else None)):
             continue
         if left := [d for d in part if not abstraction.unreachable(d.fault, proving)]:
-            hunts.append((names, left))
-    if len(hunts) > _MOST_HUNTS:
-        hunts = [
+            searches.append((names, left))
+    if len(searches) > _MOST_SEARCHES:
+        searches = [
             (frozenset().union(*(n for n, _ in some)), [d for _, part in some for d in part])
-            for some in (hunts[k::_MOST_HUNTS] for k in range(_MOST_HUNTS))
+            for some in (searches[k::_MOST_SEARCHES] for k in range(_MOST_SEARCHES))
         ]
     unsettled = []
-    for names, part in hunts:
+    for names, part in searches:
         goals = [goal for doubt in part for goal in _goals(doubt)]
-        if not _visit(chain(names), goals, Meter(_HUNTING / len(hunts) ** 0.5)):
+        if not _visit(chain(names), goals, Meter(_SEARCHING / len(searches) ** 0.5)):
             unsettled += [doubt.owner for doubt in part]
     return tuple(dict.fromkeys(unsettled))
 
@@ -94,7 +94,7 @@ def _visit(chain: Chain, goals: list[Expr], meter: Meter) -> bool:
     """Visit states, towards the goals if there are any. Whether all were seen, and are sound."""
     try:
         if goals:
-            for _ in hunt(chain, goals, meter):
+            for _ in walk_towards(chain, goals, meter):
                 continue  # the chain raises its own error when it leaves that state
         else:
             explore(chain, meter=meter)

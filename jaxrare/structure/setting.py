@@ -24,7 +24,7 @@ class Setting:
 
     Args:
         failure_names: The names of all the events that count as failures; inferred by default.
-        prune: Drop the variables that the query cannot depend on, and sum out those that flicker.
+        prune: Drop the variables that the query cannot depend on, and sum out those that flip fast.
 
     Attributes:
         model: The model, as the query needs it.
@@ -49,12 +49,12 @@ class Setting:
             model = fast_variables.blur_fast_variables(model, query)
         self.model, self.chain = model, Chain(model)
         self.query = _rare_side(self.chain, dataclasses.replace(query, model=None))
-        self._failure_names = failure_names
+        self.failure_names = failure_names
 
     @functools.cached_property
     def is_failure(self) -> np.ndarray:
         """Whether each of the chain's events is a failure."""
-        return failures.classify(self.chain, self._failure_names)
+        return failures.classify(self.chain, self.failure_names)
 
     @functools.cached_property
     def phases(self) -> Phases:

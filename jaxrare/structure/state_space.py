@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -13,110 +12,24 @@ from jaxrare.model import expr
 from jaxrare.model.chain import Chain
 from jaxrare.model.expr import Expr
 from jaxrare.model.program import Program
+from jaxrare.structure.subchain import BATCH_CELLS, SubChain
 from jaxrare.structure.work import SIMULATE, Meter
 
-_BATCH_CELLS = 1 << 21  # the size of the largest temporary array
 _NARROW = 64  # a frontier this small does not pay for the calls that expand it
 _RAY_STATES = 4096
 
 
-class Packing:
-    """Stores a state in as few 64-bit words as its ranges allow, as one sortable key."""
-
-    def __init__(self, chain: Chain) -> None:
-        self.low = chain.low.astype(np.int64)[:, None]
-        bits = [int(span).bit_length() for span in chain.high - self.low[:, 0]]
-        word, shift, words, used = [], [], 0, 0
-        for width in bits:
-            if used + width > 63:
-                words, used = words + 1, 0
-            word.append(words)
-            shift.append(used)
-            used += width
-        self.words = words + 1
-        self.word = np.array(word, np.intp)
-        self.shift = np.array(shift, np.int64)[:, None]
-        self.mask = (1 << np.array(bits, np.int64)[:, None]) - 1
-        self.first = np.searchsorted(self.word, np.arange(self.words + 1))
-        self.dtype = np.dtype(np.int64 if self.words == 1 else f"S{8 * self.words}")
-
-    def pack(self, states: np.ndarray) -> np.ndarray:
-        placed = states - self.low
-        placed <<= self.shift
-        keys = np.empty((states.shape[1], self.words), np.int64)
-        for word in range(self.words):
-            keys[:, word] = placed[self.first[word] : self.first[word + 1]].sum(axis=0)
-        return keys.view(self.dtype)[:, 0]
-
-    def unpack(self, keys: np.ndarray) -> np.ndarray:
-        words = np.ascontiguousarray(keys).view(np.int64).reshape(len(keys), self.words).T
-        return ((words[self.word] >> self.shift & self.mask) + self.low).astype(np.int32)
-
-
-class Numbering:
-    """Numbers keys in the order in which they are first seen."""
-
-    def __init__(self, dtype: np.dtype) -> None:
-        self.count = 0
-        self._keys = np.empty(64, dtype)
-        # A long sorted run and a short one, so that adding a few keys does not copy them all.
-        self._runs = [(np.empty(0, dtype), np.empty(0, np.int32))] * 2
-
-    @property
-    def keys(self) -> np.ndarray:
-        return self._keys[: self.count]
-
-    def number(self, keys: np.ndarray) -> np.ndarray:
-        distinct, inverse = np.unique(keys, return_inverse=True)
-        numbers = np.full(len(distinct), -1, np.int32)
-        for known, theirs in self._runs:
-            if len(known):
-                at = np.minimum(known.searchsorted(distinct), len(known) - 1)
-                numbers = np.where(known[at] == distinct, theirs[at], numbers)
-        fresh = (numbers < 0).nonzero()[0]
-        if len(fresh):
-            first, self.count = self.count, self.count + len(fresh)
-            if self.count > len(self._keys):
-                self._keys = np.resize(self._keys, self.count * 3 // 2)
-            numbers[fresh] = np.arange(first, self.count)
-            self._keys[first : self.count] = distinct[fresh]
-            long, short = self._runs[0], _merge(self._runs[1], (distinct[fresh], numbers[fresh]))
-            if len(short[0]) ** 2 > 2 * self.count * max(len(fresh), 16):
-                long, short = _merge(long, short), (short[0][:0], short[1][:0])
-            self._runs = [long, short]
-        return numbers[inverse]
-
-
-def _merge(*runs: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    keys, numbers = (np.concatenate(part) for part in zip(*runs, strict=True))
-    order = keys.argsort(kind="stable")  # linear on sorted runs
-    return keys[order], numbers[order]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Space:
+class Space(SubChain):
     """The reachable states, of which number 0 is the start, and the jumps between them.
 
+    A jump's `target` is -1 - k if it meets the condition `sinks[k]`. Its `rate` is a weight if it
+    leaves a vanishing state.
+
     Attributes:
-        source: The state that each jump leaves, in ascending order.
-        event: Its event, as `Chain` numbers them.
-        target: The state that it enters, or -1 - k if that meets the condition `sinks[k]`.
-        rate: Its rate, or its weight if it leaves a vanishing state.
         stopped: Which states meet `stop`, and so have no jumps listed.
     """
 
-    chain: Chain
-    packing: Packing
-    keys: np.ndarray
-    source: np.ndarray
-    event: np.ndarray
-    target: np.ndarray
-    rate: np.ndarray
     stopped: np.ndarray
-
-    @property
-    def size(self) -> int:
-        return len(self.keys)
 
     @functools.cached_property
     def states(self) -> np.ndarray:
@@ -140,13 +53,13 @@ class Space:
         return self.chain.describe(self.packing.unpack(self.keys[number : number + 1])[:, 0])
 
     def _batches(self) -> list[np.ndarray]:
-        return np.array_split(self.keys, 1 + self.size * len(self.chain.start) // _BATCH_CELLS)
+        return np.array_split(self.keys, 1 + self.size * len(self.chain.start) // BATCH_CELLS)
 
 
 def program_cost(program: Program) -> tuple[int, int]:
     """The work of calling a program, and the work that each state adds."""
-    operands = [rows for step in program.plan.steps for rows in step.operands]
-    cells = sum(len(rows.rows) for rows in operands) + 3 * len(program.plan.order)
+    operands = [rows for step in program.code.steps for rows in step.operands]
+    cells = sum(len(rows.rows) for rows in operands) + 3 * len(program.code.order)
     return 15_000 + 3000 * len(operands), cells
 
 
@@ -193,53 +106,44 @@ def explore(
         InvalidInputError: A reachable state has a bad rate or update.
     """
     meter = meter or Meter()
-    packing = Packing(chain)
-    numbering = Numbering(packing.dtype)
-    numbering.number(packing.pack((chain.start if start is None else start)[:, None]))
+    space = Space(chain)
+    space.add((chain.start if start is None else start)[:, None])
     stops = None if stop is expr.FALSE else chain.program([stop], "bool")
     sunk = chain.program(sinks, "bool") if sinks else None
     rays = Rays(chain, expr.any_of([stop, *sinks]))
     variables = max(1, len(chain.start))
     costs = Costs(chain)
     per_batch, per_state = costs.call, costs.state
-    per_jump = 70 + 8 * variables + (packing.words > 1) * 300
+    per_jump = 70 + 8 * variables + (space.packing.words > 1) * 300
     per_jump += program_cost(sunk)[1] if sunk else 0
-    parts = []
-    done = jumps = narrow = 0
-    while done < numbering.count:
-        degree = jumps / done if done else 1.0
-        meter.expect((numbering.count - done) * (per_state + degree * per_jump / 2))
-        size = int(_BATCH_CELLS / max(variables * max(degree, 1), len(chain.events))) + 1
-        states = packing.unpack(numbering.keys[done : done + size])
-        count = states.shape[1]
-        stopped = stops(states)[0] if stops else np.zeros(count, bool)
-        moving = (~stopped).nonzero()[0]
-        rates = chain.rates(states[:, moving] if stops else states)
-        column, event = (rates > 0).T.nonzero()
-        rate, column = rates[event, column], moving[column]
-        meter.spend(per_batch + count * per_state + len(event) * per_jump + costs.jumps(event))
-        before = states.take(column, axis=1)
-        after = chain.successors(before, event)
-        known = numbering.count
+    stopped = []
+    done = made = narrow = 0
+    while done < space.size:
+        degree = made / done if done else 1.0
+        meter.expect((space.size - done) * (per_state + degree * per_jump / 2))
+        size = int(BATCH_CELLS / max(variables * max(degree, 1), len(chain.events))) + 1
+        nodes = np.arange(done, min(done + size, space.size))
+        stopped.append(stops(space.states_at(nodes))[0] if stops else np.zeros(len(nodes), bool))
+        jumps = _, event, _, after = space.jumps(nodes[~stopped[-1]])
+        meter.spend(per_batch + len(nodes) * per_state + len(event) * per_jump + costs.jumps(event))
+        known = space.size
         if sunk and (met := sunk(after)).any():
             target = (-1 - met.argmax(axis=0)).astype(np.int32)
             kept = ~met.any(axis=0)
-            target[kept] = numbering.number(packing.pack(after.compress(kept, axis=1)))
+            target[kept] = space.add(after.compress(kept, axis=1))
         else:
-            target = numbering.number(packing.pack(after))
-        parts.append(
-            ((column + done).astype(np.int32), event.astype(np.int32), target, rate, stopped)
-        )
-        done, jumps = done + count, jumps + len(event)
-        narrow += 0 < numbering.count - known < _NARROW
+            target = space.add(after)
+        space.link(jumps, target)
+        done, made = done + len(nodes), made + len(event)
+        narrow += 0 < space.size - known < _NARROW
         if narrow >= rays.patience:
-            narrow, new = 0, (target >= known).nonzero()[0][:_NARROW]
+            narrow, new = 0, jumps.take((target >= known).nonzero()[0][:_NARROW])
             meter.spend(rays.cost(costs))
-            ahead = rays.follow(after[:, new], after[:, new] - before[:, new], event[new])
-            numbering.number(packing.pack(ahead))
-        if numbering.count > max_states:
+            space.add(rays.follow(new.after, new.after - space.states_at(new.source), new.event))
+        if space.size > max_states:
             raise too_many_states(max_states)
-    return Space(chain, packing, numbering.keys, *map(np.concatenate, zip(*parts, strict=True)))
+    space.stopped = np.concatenate(stopped)
+    return space
 
 
 def too_many_states(limit: int) -> TooLargeError:

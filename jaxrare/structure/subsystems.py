@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,8 +14,9 @@ from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event, Model
 from jaxrare.structure import conditions
 from jaxrare.structure.cones import Cones
+from jaxrare.structure.modes import Mode, joined, split
 from jaxrare.structure.setting import Setting
-from jaxrare.structure.state_space import Numbering, Packing
+from jaxrare.structure.subchain import SubChain
 
 _SMALL_CLOSURE = 2**12  # states
 _BEAM = 24  # states expanded in one round, at each distance, until failure has been found
@@ -24,29 +24,56 @@ _ROUND = 200  # what a round costs, in jumps
 _FAR = 2**20
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Subsystem:
+class Subsystem(SubChain):
     """Some variables as a chain of their own, with the others held at their start values.
 
+    The likeliest states at each distance from failure are expanded first, so that the search both
+    deepens and widens. State 0 is the start.
+
+    Args:
+        terms: Each counts the way left to one of the subsystem's failures, and is 0 there.
+        most: About how many jumps to list.
+        beam: Whether to go on with some of the states, once not all of them fit.
+
     Attributes:
-        distance: Counts the way left to the subsystem's failure, and is 0 there.
-        states: Those listed, the start first, of shape (names, states).
-        distances: `distance` in each.
+        distances: The least of the terms, `distance`, in each state.
         expanded: Whether a state's jumps are listed. Failed states have none.
         home: Whether a state is the subsystem's part of one at which cycles end.
-        source: The state that each jump leaves, in ascending order.
     """
 
-    names: tuple[str, ...]
-    distance: Expr
-    states: np.ndarray
-    distances: np.ndarray
-    expanded: np.ndarray
-    home: np.ndarray
-    source: np.ndarray
-    target: np.ndarray
-    rate: np.ndarray
-    is_failure: np.ndarray
+    def __init__(
+        self, chain: Chain, homes: np.ndarray, terms: list[Expr], most: int, beam: bool
+    ) -> None:
+        # Holding variables still can lead to states that the model never has, and to bad jumps.
+        super().__init__(chain, checked=False)
+        self.names, self.distance = tuple(chain.model.rows), expr.apply("min", *terms)
+        self.add(chain.start[:, None])
+        measure = chain.program(terms, "int")
+        distances, surprise = measure(chain.start[:, None]), np.zeros(1)
+        expanded, width, spent = np.zeros(1, bool), float(_BEAM), 0
+        while len(chosen := np.flatnonzero(~expanded & distances.all(axis=0))) and spent < most:
+            room = (most - spent) // max(len(chain.events) // 2, 1) + 1
+            if not beam and len(chosen) > room:
+                break
+            if beam and len(chosen) > width:
+                chosen = chosen[np.argsort(surprise[chosen], kind="stable")]
+                chosen = chosen[_leaders(distances[:, chosen], width)][:room]
+            jumps, known = self.jumps(chosen), self.size
+            leaving = np.bincount(jumps.source, jumps.rate, known)
+            jumps = jumps.take(self.in_range(jumps.after))
+            self.link(jumps, target := self.add(jumps.after))
+            distances = np.hstack([distances, measure(self.states_at(slice(known, None)))])
+            surprise = np.append(surprise, np.full(self.size - known, np.inf))
+            expanded = np.append(expanded, np.zeros(self.size - known, bool))
+            step = np.log(leaving[jumps.source] / jumps.rate)
+            np.minimum.at(surprise, target, surprise[jumps.source] + step)
+            expanded[chosen] = True
+            spent += len(target) + _ROUND + self.size // 50
+            if not distances.all(axis=1).any() or spent > most / 2:
+                width *= 1.6
+        self.distances, self.expanded = distances.min(axis=0), expanded
+        self.home = np.isin(self.keys, self.keys_of(homes))
+        self.is_failure = np.array([event.failure for event in chain.events], bool)[self.event]
 
     @property
     def border(self) -> np.ndarray:
@@ -81,39 +108,35 @@ def subsystems(setting: Setting, jumps: int) -> list[Subsystem]:
         jumps: About how many to list in all.
     """
     chain, cones = setting.chain, Cones(setting.model)
-    terms = conditions.parts(setting.scoring, "or")
-    jumps = jumps * 32 // max(32, len(chain.start))
+    jumps, whole = jumps * 32 // max(32, len(chain.start)), frozenset(setting.model.rows)
 
-    def search(names: frozenset[str], own: list[Expr], most: int, beam: bool = True) -> Subsystem:
-        distances = [structural_distance(chain, term) for term in own]
-        rows = sorted(setting.model.rows[name] for name in names)
-        homes = setting.phases.anchors[rows]
-        return _search(_restrict(setting, names), homes, distances, most, beam)
+    def search(mode: Mode, names: frozenset[str], most: int, beam: bool = True) -> Subsystem:
+        distances = [structural_distance(chain, term) for term in mode.terms]
+        homes = setting.phases.anchors[sorted(setting.model.rows[name] for name in names)]
+        return Subsystem(_restrict(setting, names), homes, distances, most, beam)
 
-    groups = defaultdict(list)
-    for term in terms:
-        groups[_scope(setting, cones, term)].append(term)
-    if len(groups) > 1 or frozenset(setting.model.rows) not in groups:
-        whole = search(frozenset(setting.model.rows), list(terms), jumps // 4, beam=False)
-        if not whole.border.any():
-            return [whole]
-    found, each = [], max(jumps // len(groups), 2**14)
-    for names, own in groups.items():
-        part = search(names, own, each)
-        if not part.can_fail and (wider := cones.closure(names)) != names:
-            part = search(wider, own, each)
+    scope_of = functools.partial(_scope, setting, cones)
+    modes = split(setting.scoring, scope_of, together=lambda mode: mode.scope)
+    if [mode.scope for mode in modes] != [whole]:
+        part = search(joined(modes), whole, jumps // 4, beam=False)
+        if not part.border.any():
+            return [part]
+    found, each = [], max(jumps // len(modes), 2**14)
+    for mode in modes:
+        part = search(mode, mode.scope, each)
+        if not part.can_fail and (wider := cones.closure(mode.scope)) != mode.scope:
+            part = search(mode, wider, each)
         found.append(part)
     return found
 
 
-def _scope(setting: Setting, cones: Cones, term: Expr) -> frozenset[str]:
-    """All that a term depends on if that is little; otherwise what moves together with it."""
+def _scope(setting: Setting, cones: Cones, names: frozenset[str]) -> frozenset[str]:
+    """All that some variables depend on if that is little; otherwise what moves with them."""
     model, chain = setting.model, setting.chain
-    closure = cones.closure(expr.variables_of(term))
+    closure = cones.closure(names)
     rows = [model.rows[name] for name in closure]
     if math.prod(int(chain.high[r]) - int(chain.low[r]) + 1 for r in rows) <= _SMALL_CLOSURE:
         return closure
-    names = expr.variables_of(term)
     while True:
         events = [model.events[k] for k in {k for name in names for k in cones.writers[name]}]
         read = expr.variables_of(*(event.guard for event in events))
@@ -141,58 +164,6 @@ def _restrict(setting: Setting, names: frozenset[str]) -> Chain:
 
     variables = tuple(v for v in model.variables if v.name in names)
     return Chain(Model(variables=variables, events=tuple(events()), parameters=model.parameters))
-
-
-def _search(chain: Chain, homes: np.ndarray, terms: list[Expr], most: int, beam: bool) -> Subsystem:
-    """Expand the likeliest states at each distance, so that the search both deepens and widens."""
-    packing, measure = Packing(chain), chain.program(terms, "int")
-    numbering = Numbering(packing.dtype)
-    numbering.number(packing.pack(chain.start[:, None]))
-    distances, surprise = measure(chain.start[:, None]), np.zeros(1)
-    expanded, width, spent = np.zeros(1, bool), float(_BEAM), 0
-    none = np.zeros(0, np.int32)
-    parts: list[tuple[np.ndarray, ...]] = [(none, none, np.zeros(0), none)]
-    while len(chosen := np.flatnonzero(~expanded & distances.all(axis=0))) and spent < most:
-        room = (most - spent) // max(len(chain.events) // 2, 1) + 1
-        if not beam and len(chosen) > room:
-            break
-        if beam and len(chosen) > width:
-            chosen = chosen[np.argsort(surprise[chosen], kind="stable")]
-            chosen = chosen[_leaders(distances[:, chosen], width)][:room]
-        states = packing.unpack(numbering.keys[chosen])
-        rates = chain.rate_program(states)
-        # Holding variables still can lead to states that the model never has, and to bad jumps.
-        rates = np.where((rates > 0) & (rates < np.inf), rates, 0)
-        column, event = rates.T.nonzero()
-        after = chain.unchecked_successors(states[:, column], event)
-        valid = ((after >= chain.low[:, None]) & (after <= chain.high[:, None])).all(axis=0)
-        column, event, known = column[valid], event[valid], numbering.count
-        target, rate = numbering.number(packing.pack(after[:, valid])), rates[event, column]
-        fresh = packing.unpack(numbering.keys[known:])
-        distances = np.hstack([distances, measure(fresh)])
-        surprise = np.append(surprise, np.full(fresh.shape[1], np.inf))
-        expanded = np.append(expanded, np.zeros(fresh.shape[1], bool))
-        step = np.log(rates.sum(axis=0)[column] / rate)
-        np.minimum.at(surprise, target, surprise[chosen[column]] + step)
-        expanded[chosen] = True
-        parts.append((chosen[column], target, rate, event))
-        spent += len(event) + _ROUND + len(expanded) // 50
-        if not distances.all(axis=1).any() or spent > most / 2:
-            width *= 1.6
-    source, target, rate, event = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(source, kind="stable")
-    return Subsystem(
-        names=tuple(chain.model.rows),
-        distance=expr.apply("min", *terms),
-        states=packing.unpack(numbering.keys),
-        distances=distances.min(axis=0),
-        expanded=expanded,
-        home=np.isin(numbering.keys, packing.pack(homes)),
-        source=source[order],
-        target=target[order],
-        rate=rate[order],
-        is_failure=np.array([e.failure for e in chain.events], bool)[event[order]],
-    )
 
 
 def _leaders(distances: np.ndarray, width: float) -> np.ndarray:

@@ -29,7 +29,7 @@ class Timing:
         unit_rates: The exponential rate that stands in for each law at speed 1.
     """
 
-    def __init__(self, setting: Setting, failure_names: Collection[str] | None = None) -> None:
+    def __init__(self, setting: Setting) -> None:
         self.setting, self.events = setting, setting.chain.events
         time = setting.query.time
         self.horizon = math.inf if time is None else time
@@ -43,7 +43,7 @@ class Timing:
         self.is_immediate = np.array([event.immediate for event in self.events], bool)
         self.is_fixed = np.array([delay.is_fixed for delay in self.delays], bool)
         self.is_memoryless = np.array([delay.is_memoryless for delay in self.delays], bool)
-        self.is_life = self._failures(failure_names) & ~self.is_immediate & ~self.is_fixed
+        self.is_life = self._failures(setting.failure_names) & ~self.is_immediate & ~self.is_fixed
 
     @property
     def is_scheduled(self) -> np.ndarray:

@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare import deadline
 from jaxrare.model import expr
 from jaxrare.model.chain import Chain
 from jaxrare.model.measures import Query
+from jaxrare.structure.keys import keys_of
 
 _PAST_HORIZON = 2  # a walk starts again at this multiple of the horizon
-
-
-@functools.cache
-def salts(count: int) -> np.ndarray:
-    """Fixed odd multipliers, one a variable, whose linear form is a state's 64-bit key."""
-    return np.random.default_rng(0).integers(0, 2**64, count, dtype=np.uint64) | np.uint64(1)
-
-
-def keys_of(states: np.ndarray) -> np.ndarray:
-    """The key of each state of an array of shape (variables, ...)."""
-    return np.tensordot(salts(len(states)), states.astype(np.uint64), 1)
 
 
 class Trace(NamedTuple):
@@ -68,6 +58,7 @@ class Walks:
         return Trace(states, keys_of(states), *rest)
 
     def _step(self) -> tuple[np.ndarray, ...]:
+        deadline.check()
         chain, states = self.chain, self.states
         scores, avoided, vanishing = self._tests(states)
         running = np.cumsum(chain.rates(states), axis=0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 
+from jaxrare import deadline
 from jaxrare.errors import TooLargeError
 
 _FASTEST = 1e10  # units a second, on a quick machine
@@ -30,6 +31,7 @@ class Meter:
 
     def expect(self, work: float) -> None:
         """Give up now if work that is sure to come would pass the limit or the deadline."""
+        deadline.check()
         if work > self.left:
             raise TooLargeError(
                 "solving this model takes more arithmetic than is allowed", hint=SIMULATE

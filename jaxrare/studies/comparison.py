@@ -6,15 +6,15 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from jaxrare import api
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
+from jaxrare.methods import registry
 from jaxrare.model.measures import Ask, Measure, Property, Query
 from jaxrare.model.model import Model
+from jaxrare.results import display
 from jaxrare.results.result import Result, strict_json
-from jaxrare.run import answer
-from jaxrare.run import methods as catalog
+from jaxrare.run import plan
 from jaxrare.samplers.job import Job, Progress
-from jaxrare.studies.text import figure, table
+from jaxrare.samplers.job import new_job as new_job_for
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -91,18 +91,20 @@ class Comparison:
                 rows.append(
                     [
                         standing.label,
-                        figure(result.value, 6),
-                        f"[{figure(low, 6)}, {figure(high, 6)}]" if result.interval else "-",
-                        figure(result.relative_variance),
-                        figure(standing.variance_time),
-                        ">" * bound + figure(standing.gain),
+                        display.number(result.value, 6),
+                        f"[{display.number(low, 6)}, {display.number(high, 6)}]"
+                        if result.interval
+                        else "-",
+                        display.number(result.relative_variance),
+                        display.number(standing.variance_time),
+                        ">" * bound + display.number(standing.gain),
                         str(result.status),
                     ]
                 )
         if self.exact is not None:
-            rows.append(["exact", figure(self.exact, 6), *[""] * 5])
+            rows.append(["exact", display.number(self.exact, 6), *[""] * 5])
         notes = [f"{label}: refused: {why}" for label, why in self.refusals.items()]
-        return "\n".join([table(rows), *notes])
+        return display.as_text([*display.columns(rows), *notes])
 
 
 def compare(
@@ -142,7 +144,7 @@ def compare(
     budget = {"max_seconds": max_seconds, "paths": paths, "rel_error": rel_error, "seed": seed}
 
     def new_job(**changes: Any) -> Job:
-        return api.new_job(
+        return new_job_for(
             model, measure, confidence=confidence, progress=progress, **budget | changes
         )
 
@@ -150,7 +152,7 @@ def compare(
     standings = []
     for label, method, given in entries:
         try:
-            result = answer.answer(new_job(), method, given)
+            result = plan.answer(new_job(), method, given)
             standings.append(Standing(label=label, result=result, variance_time=_cost(result)))
         except UnsupportedError as refusal:
             standings.append(Standing(label=label, refusal=refusal.cause))
@@ -175,17 +177,16 @@ def _entries(
         pair = isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Mapping)
         method, own = entry if pair else (entry, {})
         if isinstance(method, str):
-            name, known = method, catalog.defaults("learned" if method == "auto" else method)
+            name, known = method, registry.defaults(method)
         else:
-            catalog.family_of(method)
-            name, known = type(method).__name__, {"failures": ""}
+            name, known = registry.of_proposal(method).name, registry.PROPOSAL_OPTIONS
         given = {}
         for key, option in [*((k, k) for k in known), *((f"{name}.{k}", k) for k in known)]:
             keys.add(key)
             if key in shared:
                 given[option] = shared[key]
         given.update(own)
-        catalog.read_options(name, known, given)
+        registry.read_options(name, known, given)
         label = f"{name}({', '.join(f'{k}={v}' for k, v in given.items())})" if given else name
         twins = sum(other.partition(" #")[0] == label for other, _, _ in entries)
         entries.append((f"{label} #{twins + 1}" if twins else label, method, given))
@@ -207,7 +208,7 @@ def _cost(result: Result) -> float | None:
 
 def _exact(job: Job) -> float | None:
     try:
-        result = answer.proved(job) or answer.solve(job, _SOLVED_STATES)
+        result = plan.solved(job, _SOLVED_STATES)
     except UnsupportedError:
         return None
     return result.value if result.status.is_promise else None
@@ -221,7 +222,7 @@ def _crude_cost(
     if not trusted:
         return None, False
     try:
-        crude = next((s.result for s in standings if s.label == "crude"), None) or answer.answer(
+        crude = next((s.result for s in standings if s.label == "crude"), None) or plan.answer(
             new_job(paths=_CRUDE_PATHS), "crude", {}
         )
         if (measured := _cost(crude)) or not crude.paths:
@@ -245,5 +246,5 @@ def _chance_to_score(job: Job, value: float) -> float | None:
     if job.model.has_clocks:
         return None
     cycle = Query(ask=Ask.GAMMA, name="gamma", target=job.setting().scoring, model=query.model)
-    result = answer.answer(dataclasses.replace(job, query=cycle), "auto", {})
+    result = plan.answer(job.anew(query=cycle))
     return result.value if result.interval else None

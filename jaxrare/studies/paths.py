@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrare import api
 from jaxrare.errors import UnsupportedError
+from jaxrare.methods import registry
+from jaxrare.methods.method import Method
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
-from jaxrare.run import answer
-from jaxrare.samplers.estimator import CancelledError, NoPromiseError
-from jaxrare.structure import safety
+from jaxrare.run.tuner import without_result
+from jaxrare.samplers.job import Job, new_job
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -69,68 +69,50 @@ def sample_paths(
         >>> drawn.states.shape, round(float(drawn.scores.mean()), 3)
         ((4096, 3, 2), 0.005)
     """
-    from jaxrare.samplers.cycles import raw_paths
-    from jaxrare.samplers.cycles.regenerative import Regenerative
-
-    job = api.new_job(model, measure, paths=paths, max_seconds=max_seconds, seed=seed)
-    safety.check_model(job.query.model or model)
+    job = new_job(model, measure, paths=paths, max_seconds=max_seconds, seed=seed, prunes=False)
     if job.query.time is not None or model.has_clocks:
         raise UnsupportedError("raw paths need exponential delays, and a measure with no horizon")
-    name, build = answer.builder(job, method, options or {})
-    count = int(paths)
-    try:
-        estimator = build()
-        if not isinstance(estimator, Regenerative):
-            raise UnsupportedError(f"the method '{name}' does not draw single time-free paths")
-        if estimator.window or estimator.anchors > 1:
-            raise UnsupportedError("raw paths need a system that keeps returning to its start")
-        steps = raw_paths.scoring_steps(
-            estimator, estimator.proposal, job.chunk_seed(0), count, np.ones((1, 1)), job.cancelled
-        )
-    except NoPromiseError as reason:
-        raise UnsupportedError(reason.advice) from None
-    except CancelledError:
-        raise UnsupportedError(
-            "the time ran out before every path had ended", hint="Allow more time."
-        ) from None
-    return _padded(estimator, steps, count)
+    chosen = registry.choose(method, job, options or {})
+    return without_result(job, lambda: _drawn(job, chosen, int(paths)), "every path had ended")
 
 
-def _padded(estimator: Any, steps: Any, count: int) -> Paths:
-    from jaxrare.samplers.cycles.raw_paths import MOST_NUMBERS, too_long
+def _drawn(job: Job, method: Method, count: int) -> Paths:
+    from jaxrare.samplers.cycles.regenerative import Regenerative
+    from jaxrare.samplers.steered import MOST_NUMBERS, too_long
 
-    chain = estimator.setting.chain
-    jumps = np.flatnonzero(steps.event < len(chain.events))  # the others are choices to stop
-    path, lengths = steps.path[jumps], np.bincount(steps.path[jumps], minlength=count)
-    longest, ends = int(lengths.max()), np.cumsum(lengths)
+    estimator = registry.build(method, job)
+    if not isinstance(estimator, Regenerative):
+        raise UnsupportedError(f"the method '{method.name}' does not draw single time-free paths")
+    if estimator.window or estimator.anchors > 1:
+        raise UnsupportedError("raw paths need a system that keeps returning to its start")
+    # With one excursion for a whole walk, the walk up to its launch and the excursion are one path.
+    setup = dataclasses.replace(estimator.setup, stretch=np.int32(2**31 - 1))
+    found = estimator.record(setup, job.chunk_seed(0), count, np.ones((1, 1)), walks=True)
+    (steps, path, _), chain = found.decisions, estimator.setting.chain
+    number, launch = np.arange(len(path)), np.full(count, len(path))
+    launch[path[steps.launches]] = number[steps.launches]  # the last one stands
+    kept = (steps.steered | (number < launch[path])) & (steps.event < len(chain.events))
+    state, event, ratio, path = (
+        steps.state[:, kept],
+        steps.event[kept],
+        steps.ratio[kept],
+        path[kept],
+    )
+    lengths = np.bincount(path, minlength=count)
+    longest, first = int(lengths.max()), np.cumsum(lengths) - lengths
     if count * (longest + 1) * (len(chain.start) + 3) > MOST_NUMBERS:
         raise too_long(count)
     events = np.full((count, longest), -1, np.int32)
-    events[path, np.arange(len(path)) - (ends - lengths)[path]] = steps.event[jumps]
-
+    events[path, np.arange(len(path)) - first[path]] = event
     # Entry 0 is the start, and entry i + 1 is where jump i led.
-    after = chain.successors(steps.state[:, jumps], steps.event[jumps])
-    reached = np.hstack([chain.start[:, None], after]).T
-    ratios = np.append(1.0, steps.weight[jumps] * _ratios(estimator, steps)[jumps])
     position = np.minimum(np.arange(longest + 1), lengths[:, None])
-    entry = np.where(position > 0, (ends - lengths)[:, None] + position, 0)
+    entry = np.where(position > 0, first[:, None] + position, 0)
     return Paths(
-        states=reached[entry],
+        states=np.hstack([chain.start[:, None], chain.successors(state, event)]).T[entry],
         events=events,
-        weights=ratios[entry],
+        weights=np.append(1.0, ratio)[entry],
         lengths=lengths,
-        scores=np.bincount(steps.path, steps.score, count),
+        scores=found.scores,
         variable_names=tuple(chain.model.rows),
         event_names=tuple(event.name for event in chain.events),
     )
-
-
-def _ratios(estimator: Any, steps: Any) -> np.ndarray:
-    """Each choice's true chance over the chance that the proposal gave it."""
-    if estimator.proposal is None:
-        return np.ones(len(steps.event))
-    from jaxrare.samplers.cycles.raw_paths import log_chances
-
-    rates = estimator.setting.chain.rates(steps.state)
-    chosen = np.take_along_axis(rates, np.minimum(steps.event, len(rates) - 1)[None], axis=0)[0]
-    return chosen / np.maximum(rates.sum(axis=0), 1e-300) / np.exp(log_chances(estimator, steps))

@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxrare import api, solver
+from jaxrare import solver
+from jaxrare.deadline import CancelledError
 from jaxrare.errors import InvalidInputError, UnsupportedError
+from jaxrare.methods import registry
 from jaxrare.model.measures import Ask, Measure, Property
 from jaxrare.model.model import Model
-from jaxrare.run import answer
-from jaxrare.samplers.estimator import CancelledError, NoPromiseError
-from jaxrare.samplers.job import Job
-from jaxrare.studies.text import figure, table
+from jaxrare.results import display
+from jaxrare.run import plan
+from jaxrare.run.workers import within_time
+from jaxrare.samplers.estimator import NoPromiseError
+from jaxrare.samplers.job import Job, new_job
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -60,9 +63,14 @@ class RaritySweep:
     def __str__(self) -> str:
         rows = [["rarity", "value", "rel. variance", "from"]]
         for point in self.points:
-            found = (figure(point.rarity), figure(point.value, 6), figure(point.relative_variance))
+            found = (
+                display.number(point.rarity),
+                display.number(point.value, 6),
+                display.number(point.relative_variance),
+            )
             rows.append([*found, "solving" if point.is_exact else "sampling"])
-        return f"{table(rows)}\nrelative error: {self.verdict} (slope {figure(self.slope, 2)})"
+        verdict = f"relative error: {self.verdict} (slope {display.number(self.slope, 2)})"
+        return display.as_text([*display.columns(rows), verdict])
 
 
 def sweep_rarity(
@@ -107,21 +115,22 @@ def sweep_rarity(
     points = []
     for rarity in given:
         model, budget = models(rarity), {"paths": paths, "max_seconds": max_seconds, "seed": seed}
-        solved = _solved(api.new_job(model, measure, **budget), method, options or {})
-        found = solved or _sampled(api.new_job(model, measure, **budget), method, options or {})
+        solved = _solved(new_job(model, measure, **budget), method, options or {})
+        found = solved or _sampled(new_job(model, measure, **budget), method, options or {})
         points.append(Point(rarity=float(rarity), is_exact=solved is not None, **found))
     return _judged(tuple(points))
 
 
 def _solved(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> dict[str, Any] | None:
-    from jaxrare.samplers.cycles.raw_paths import state_log_chances
     from jaxrare.samplers.cycles.regenerative import Regenerative
 
-    build = answer.builder(job, method, options)[1]
-    if job.query.ask is not Ask.GAMMA or answer.proved(job):
+    chosen = registry.choose(method, job, options)
+    if job.query.ask is not Ask.GAMMA:
         return None
     try:
-        value, estimator = answer.solve(job, _SOLVED_STATES).value, build()
+        if (exact := plan.solved(job, _SOLVED_STATES)).method == "proof":
+            return None
+        value, estimator = exact.value, within_time(job, lambda: registry.build(chosen, job))
         if not isinstance(estimator, Regenerative) or estimator.anchors > 1:
             return None
         proposal = estimator.proposal
@@ -129,7 +138,7 @@ def _solved(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> dic
             return None
 
         def log_chances(states: np.ndarray) -> np.ndarray:
-            if np.isnan(logs := state_log_chances(estimator, states)).any():
+            if np.isnan(logs := estimator.log_chances(states)).any():
                 raise UnsupportedError("the proposal depends on more than the state")
             return logs
 
@@ -143,7 +152,7 @@ def _solved(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> dic
 
 
 def _sampled(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> dict[str, Any]:
-    result = answer.answer(job, method, options)
+    result = plan.answer(job, method, options)
     trusted = result.interval is not None and result.relative_variance is not None
     count = max(result.paths, 1)
     return {

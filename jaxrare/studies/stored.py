@@ -13,8 +13,7 @@ from typing import Any
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
 from jaxrare.files import file_name
 from jaxrare.formats.text import read_text
-from jaxrare.results.findings import Sensitivity
-from jaxrare.results.result import RESULT_FORMAT, Result
+from jaxrare.results.result import RESULT_FORMAT, Result, Sensitivity
 from jaxrare.studies.sweep_result import Distribution, Point, Sweep
 
 _NAN_IF_NULL = ("value", "standard_error", "derivative", "elasticity", "elasticity_error")

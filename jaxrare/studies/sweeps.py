@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from jaxrare import api, files
+from jaxrare import files
 from jaxrare.errors import InvalidInputError, JaxrareError, TooLargeError, UnsupportedError
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.expr import Expr
@@ -21,8 +21,8 @@ from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
 from jaxrare.model.model import Model, digest
 from jaxrare.results import display
 from jaxrare.results.result import Interrupted, Result, Status
-from jaxrare.run import answer, targets
-from jaxrare.samplers.job import Job, Progress
+from jaxrare.run import routes, targets
+from jaxrare.samplers.job import Job, Progress, new_job
 from jaxrare.stats import uncertain as statistics
 from jaxrare.structure import safety
 from jaxrare.studies.journal import Journal, key_of
@@ -147,7 +147,7 @@ def sweep(
             own = _model_at(model, values)
             safety.check_model(own)
         for question in questions:
-            job = api.new_job(own, question, paths=paths, seed=seed, **budget)
+            job = new_job(own, question, paths=paths, seed=seed, **budget)
             tasks.append(
                 (values, job, None if target is None else targets.Target.read(target, job.query))
             )
@@ -303,15 +303,9 @@ def _run(
 
 
 def _refused(job: Job, method: str | Proposal, refusal: UnsupportedError) -> Result:
-    return answer.result_of(
-        job,
-        method=method if isinstance(method, str) else type(method).__name__,
-        value=math.nan,
-        standard_error=math.inf,
-        interval=None,
-        status=Status.UNSETTLED,
-        advice=f"No estimate can be made: {refusal.cause}. {refusal.hint}".strip(),
-    )
+    name = method if isinstance(method, str) else type(method).__name__
+    advice = f"No estimate can be made: {refusal.cause}. {refusal.hint}".strip()
+    return routes.unanswered(job, name, Status.UNSETTLED, advice)
 
 
 def _distribution(points: Sequence[Point], confidence: float) -> Distribution:

@@ -1,39 +1,31 @@
-"""Gradient descent on a proposal with any optax optimiser, whatever estimates the gradient."""
+"""Gradient descent on a proposal with any optax optimiser, for every kind of path."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jaxrare.deadline import CancelledError
 from jaxrare.engine.compiler import compiled, double_precision, to_host
 from jaxrare.engine.proposal import Proposal
-from jaxrare.errors import InvalidInputError
-from jaxrare.samplers.estimator import CancelledError
+from jaxrare.errors import InvalidInputError, TooLargeError
+from jaxrare.samplers.dispatch import estimator_for
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.samplers.steered import Recorder, Steered
+from jaxrare.tuning.gradient import Step, gradient, split
 
-_LEARNING_RATE = 0.15
 _SMOOTHED = 8  # steps over which a proposal's variance is judged, as one batch is too noisy
 _LONGEST = 30  # times the first proposal's path length: variance alone can favour endless paths
-
-
-@dataclasses.dataclass(frozen=True)
-class Step:
-    """What one batch of fresh paths showed, before the proposal was moved.
-
-    Attributes:
-        value: The batch's estimate of the part of the measure that the proposal steers.
-        relative_variance: Per path; infinite where no path scored.
-        transitions: Per path.
-    """
-
-    value: float
-    relative_variance: float
-    transitions: float
+_POOR = 15.0  # a relative variance that earns another descent
+_AS_GOOD = 1.25  # times the least variance of any stretch of the descent
+_SCORING, _LARGEST = 1 / 64, 16  # a batch grows, so many times at most, until this share scores
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,76 +36,107 @@ class Tuned:
     history: tuple[Step, ...]
 
 
-class Batch(NamedTuple):
-    """A step's statistics, and the gradient of log E[w²] in the proposal's tunable numbers."""
-
-    step: Step
-    gradient: Any
-
-
-def split(proposal: Proposal) -> tuple[Any, Any]:
-    """A proposal's tunable numbers as float64 arrays, and the rest; `eqx.combine` joins them."""
-
-    def tunable(leaf: Any) -> bool:
-        return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
-
-    numbers, rest = eqx.partition(proposal, proposal._tunable(tunable))
-    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), numbers), rest
+def tuned_estimator(job: Job, proposal: Proposal, enough: float = 0.0) -> Steered:
+    """Tune a proposal for the option `steps`, and give its estimator."""
+    first, own = estimator_for(job, proposal), dataclasses.replace(job, paths=None)
+    tuned = tune(own, first, steps=job.options["steps"], enough=enough)
+    estimator = first.steered_by(job, tuned.proposal)
+    estimator.history = tuned.history
+    return estimator
 
 
-def default_optimizer(steps: int, rate: float = _LEARNING_RATE) -> Any:
-    """Adam with a short memory, as gradients shrink fast, and a rate that decays to rest."""
-    import optax
-
-    return optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.03), b1=0.7, b2=0.9)
-
-
-def descend(
-    proposal: Proposal,
-    draw: Callable[[Proposal, int], Batch],
+def tune(
+    job: Job,
+    estimator: Steered,
+    proposal: Proposal | None = None,
     *,
-    steps: int,
     optimizer: Any = None,
-    cancelled: Callable[[], bool] = lambda: False,
+    steps: int = 0,
+    enough: float = 0.0,
 ) -> Tuned:
-    """Minimise the second moment, and keep the proposal that did best on fresh paths.
+    """Minimise the second moment, from the estimator's proposal unless another is given.
 
     Args:
-        draw: From a proposal and the step's number to a batch of its paths.
+        enough: A relative variance under which the proposal is left as it is.
     """
+    proposal = proposal or estimator.proposal
+    if not jax.tree.leaves(split(proposal)[0]):
+        raise InvalidInputError(f"{type(proposal).__name__} has no floating-point field to tune")
+    if (record := estimator.recorder(job.tuning_seed(0, 0))) is None:
+        return Tuned(proposal, ())
+    if enough:
+        trial = Step.of(record(proposal, job.tuning_seed(0, 3), 4 * estimator.batch))
+        if trial.relative_variance < enough:
+            return Tuned(proposal, (trial,))
+    (count, rate), *later = proposal._descents
+    best = _descend(job, record, estimator.batch, proposal, steps or count, optimizer or rate, 0)
+    history = best.history
+    for count, rate in () if steps or optimizer else later:
+        if not _POOR < _variance(best.history) < math.inf:
+            break
+        again = _descend(job, record, estimator.batch, best.proposal, count, rate, len(history))
+        history += again.history
+        best = min(best, again, key=lambda tuned: _variance(tuned.history))
+    return Tuned(to_host(best.proposal), history)
+
+
+def _descend(
+    job: Job,
+    record: Recorder,
+    batch: int,
+    proposal: Proposal,
+    steps: int,
+    optimizer: Any,
+    done: int,
+) -> Tuned:
+    """Keep the proposal that did best on fresh paths. `optimizer` may be a learning rate."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer or default_optimizer(steps))
+    if isinstance(optimizer, float):  # a short memory, as gradients shrink fast
+        optimizer = optax.adam(optax.cosine_decay_schedule(optimizer, steps, 0.03), b1=0.7, b2=0.9)
+    optimizer = optax.with_extra_args_support(optimizer)
     numbers, rest = split(proposal)
-    if not jax.tree.leaves(numbers):
-        raise InvalidInputError(f"{type(proposal).__name__} has no floating-point field to tune")
-    shapes = jax.tree.structure(numbers)
+    leaves, shapes = jax.tree.flatten(numbers)
 
     @compiled
     def update(numbers: list[Any], state: Any, gradient: list[Any], value: Any) -> tuple[Any, Any]:
         change, state = optimizer.update(gradient, state, numbers, value=value)
         return optax.apply_updates(numbers, change), state
 
-    leaves = jax.tree.leaves(numbers)
+    def with_numbers(leaves: Sequence[Any]) -> Proposal:
+        return eqx.combine(jax.tree.unflatten(shapes, [np.asarray(a) for a in leaves]), rest)
+
     with double_precision():
         state = optimizer.init(leaves)
     history: list[Step] = []
-    best, least = proposal, math.inf
-    try:
-        while len(history) < steps and not cancelled():
-            proposal = eqx.combine(jax.tree.unflatten(shapes, to_host(leaves)), rest)
-            step, gradient = draw(proposal, len(history))
-            history.append(step)
-            if step.transitions > _LONGEST * history[0].transitions:
+    best, least, tried, count = proposal, math.inf, [], batch
+    with contextlib.suppress(CancelledError, TooLargeError):
+        while len(history) < steps and not job.tuning_cancelled():
+            job.report(Progress("tuning", len(history) / steps))
+            tried.append(to_host(leaves))
+            proposal = with_numbers(leaves)
+            paths = record(proposal, job.tuning_seed(1, done + len(history)), job.paths or count)
+            history.append(step := Step.of(paths))
+            if step.transitions > _LONGEST * max(history[0].transitions, 1):
                 break
             if (cost := _cost(history)) <= least:
                 best, least = proposal, cost
-            slopes = jax.tree.leaves(gradient)
+            slopes = jax.tree.leaves(gradient(proposal, paths))
             if step.value and all(np.isfinite(slope).all() for slope in slopes):
                 leaves, state = update(leaves, state, slopes, math.log1p(step.relative_variance))
-    except CancelledError:
-        pass
+            # There is no gradient without failures, so a poor proposal gets larger batches.
+            count = int(batch * np.clip(_SCORING * (1 + step.relative_variance), 1, _LARGEST))
+    if len(history) == steps and (stretch := steps // 4) >= _SMOOTHED:
+        # Near a flat optimum, the noise in one batch's variance is no guide to the best step.
+        variances = np.array([step.relative_variance for step in history[-4 * stretch :]])
+        typical = np.median(variances.reshape(4, stretch), axis=1)
+        if typical[-1] < _AS_GOOD * typical.min():
+            best = with_numbers([np.mean(a, axis=0) for a in zip(*tried[-stretch:], strict=True)])
     return Tuned(best, tuple(history))
+
+
+def _variance(history: Sequence[Step]) -> float:
+    return float(np.median([s.relative_variance for s in history[-_SMOOTHED:]] or [math.inf]))
 
 
 def _cost(history: list[Step]) -> float:

@@ -41,7 +41,9 @@ def start(line, *more, cache, python=("-m", "jaxrare"), stderr=subprocess.PIPE, 
         stderr=stderr,
         text=True,
         cwd=ROOT,
-        env=os.environ | {"XDG_CACHE_HOME": str(cache)} | environment,
+        env=os.environ
+        | {"XDG_CACHE_HOME": str(cache), "JAX_COMPILATION_CACHE_DIR": ""}
+        | environment,
     )
 
 

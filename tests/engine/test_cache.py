@@ -42,10 +42,11 @@ def compiles(tmp_path, monkeypatch):
     def listen(event, **_):
         events.append(event)
 
-    def reset():
+    def reset(folder=None):
         for name in settings:
             if jax.config.values[name] != settings[name]:
                 jax.config.update(name, settings[name])
+        jax.config.update("jax_compilation_cache_dir", folder)
         compilation_cache.reset_cache()
         cache.start.cache_clear()
         events.clear()
@@ -60,7 +61,7 @@ def compiles(tmp_path, monkeypatch):
     jax.monitoring.register_event_listener(listen)
     yield run
     jax.monitoring.unregister_event_listener(listen)
-    reset()
+    reset(settings["jax_compilation_cache_dir"])
 
 
 @pytest.mark.parametrize(

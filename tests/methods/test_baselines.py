@@ -7,11 +7,12 @@ import pytest
 import jaxrare as rare
 from jaxrare import api
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.importance import Lookup, chance_guide, distance_guide, homing
+from jaxrare.engine.dynamics import homing
+from jaxrare.engine.importance import chance_importance, distance_importance
+from jaxrare.engine.table import Index
+from jaxrare.methods import registry
 from jaxrare.methods.biasing.selective_biasing import Bias2FailureBiasing
 from jaxrare.methods.zva.path_approximation import ZeroVarianceApproximation
-from jaxrare.run import answer
-from jaxrare.samplers.cycles.raw_paths import state_log_chances
 from jaxrare.structure import path_values
 from jaxrare.structure.subsystems import subsystems
 from tests.methods.models import exact, plant
@@ -21,7 +22,7 @@ ROWS = {row["id"]: row for row in reference_rows()}
 
 
 def build(model, method, **options):
-    return answer.builder(api.new_job(model, rare.Gamma()), method, options)[1]()
+    return registry.prepared(api.new_job(model, rare.Gamma()), method, options)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_each_change_of_measure_matches_the_solver(method, options, measure):
 
 
 def chances(estimator, state):
-    found = np.exp(state_log_chances(estimator, np.array(state, np.int32)[:, None]))[:, 0]
+    found = np.exp(estimator.log_chances(np.array(state, np.int32)[:, None]))[:, 0]
     return {e.name: p for e, p in zip(estimator.setting.chain.events, found, strict=True) if p}
 
 
@@ -85,23 +86,27 @@ def test_the_likeliest_path_and_the_sum_over_dominant_paths_are_as_defined():
 def test_zva_needs_no_list_of_all_the_states():
     row = ROWS["groups60.gamma"]
     job = api.new_job(rare.load(row["model"], constants=row["constants"]), rare.Gamma())
-    estimator = answer.builder(job, "zva", {})[1]()
-    tally = estimator.sample(job.chunk_seed(0), 8192, job.cancelled)
+    estimator = registry.prepared(job, "zva", {})
+    tally = estimator.sample(job.chunk_seed(0), 8192)
     assert estimator.value(tally.means[None])[0] == pytest.approx(row["value"], rel=2e-3, abs=0)
 
 
 @compiled
-def look_ahead(guide, leads_home, states, successors):
-    later = guide.here(successors.reshape(len(states), -1)).reshape(successors.shape[1:])
-    return guide.ahead(states), later, leads_home(states)
+def look_ahead(importance, leads_home, states, successors):
+    later = importance.here(successors.reshape(len(states), -1)).reshape(successors.shape[1:])
+    return importance.ahead(states), later, leads_home(states)
 
 
 @pytest.mark.parametrize("name", ["common_cause", "dds_fcfs"])
-def test_a_guide_looks_ahead_to_what_it_finds_on_arrival(name):
+def test_an_importance_function_looks_ahead_to_what_it_finds_on_arrival(name):
     row = next(row for row in ROWS.values() if row["model"] == name)
     setting = api.new_job(rare.load(name, constants=row["constants"]), rare.Gamma()).setting()
     chain, rng = setting.chain, np.random.default_rng(0)
-    guide = distance_guide(setting) if "fcfs" in name else chance_guide(setting, dominant=True)
+    importance = (
+        distance_importance(setting)
+        if "fcfs" in name
+        else chance_importance(setting, dominant=True)
+    )
     states = np.repeat(chain.start[:, None], 64, axis=1)
     for first in (0, 16, 32):
         rates = chain.rates(states[:, first:])
@@ -111,18 +116,17 @@ def test_a_guide_looks_ahead_to_what_it_finds_on_arrival(name):
     event, lane = np.nonzero(enabled)
     successors = np.repeat(states[:, None], len(enabled), axis=1)
     successors[:, event, lane] = chain.successors(states[:, lane], event)
-    ahead, later, home = map(np.asarray, look_ahead(guide, homing(chain), states, successors))
+    ahead, later, home = map(np.asarray, look_ahead(importance, homing(chain), states, successors))
     assert ahead[enabled] == pytest.approx(later[enabled], rel=1e-12, abs=0)
     assert home[enabled].any()
     assert (home == (successors == chain.start[:, None, None]).all(axis=0))[enabled].all()
 
 
-def test_a_lookup_finds_every_key_and_no_other():
+def test_an_index_finds_every_key_and_no_other():
     keys = np.arange(50_000, dtype=np.uint64) * np.uint64(2**40 + 1)
-    table = Lookup.of(keys[::2], np.arange(25_000.0))
-    listed, values = map(np.asarray, compiled(Lookup.find)(table, keys))
-    assert listed[::2].all() and not listed[1::2].any()
-    assert (values[::2] == np.arange(25_000)).all()
+    rows = np.asarray(compiled(Index.find)(Index.of(keys[::2]), keys, -1))
+    assert (rows[::2] == np.arange(25_000)).all()
+    assert (rows[1::2] == -1).all()
 
 
 def test_tuning_moves_the_shares_and_leaves_the_model_alone():

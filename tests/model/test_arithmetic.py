@@ -171,7 +171,7 @@ def test_ordinary_rates_are_run_as_written():
 def test_new_rates_give_the_same_plan():
     text = """ctmc const double ber; module m x : [0..9];
     [] x/9 < 1-ber -> 1-pow(1-ber, 10*(x+1)) : (x'=x+1); endmodule"""
-    plans = {Chain(prism(text, ber=ber)).rate_program.plan for ber in (1e-17, 1e-9, 0.3)}
+    plans = {Chain(prism(text, ber=ber)).rate_program.code for ber in (1e-17, 1e-9, 0.3)}
     assert len(plans) == 1
 
 

@@ -68,11 +68,11 @@ def test_jax_computes_what_numpy_does():
 
 def test_the_operation_count_does_not_grow_with_the_components():
     small, large = Chain(dds(2)).rate_program, Chain(rare.load("scale200")).rate_program
-    assert len(large.plan.steps) <= len(small.plan.steps) + 2 < 16
+    assert len(large.code.steps) <= len(small.code.steps) + 2 < 16
 
 
 def test_other_numbers_give_the_same_plan():
-    assert Chain(dds(3)).rate_program.plan == Chain(dds(6, 1e-9, 7.0)).rate_program.plan
+    assert Chain(dds(3)).rate_program.code == Chain(dds(6, 1e-9, 7.0)).rate_program.code
 
 
 def test_equal_trees_are_one_object_even_after_pickling():

@@ -10,10 +10,15 @@ from safetensors.numpy import save_file
 import jaxrare as rare
 from jaxrare.results.result import Interrupted
 from jaxrare.samplers.cycles.regenerative import Regenerative
+from tests.support import assert_matches
+
+
+def dds(lam="1/6000"):
+    return rare.load("dds", constants={"n": 2, "lam": lam, "mu": 1})
 
 
 def estimate(measure=None, lam="1/6000", **arguments):
-    model = rare.load("dds", constants={"n": 2, "lam": lam, "mu": 1})
+    model = dds(lam)
     arguments = {"method": "bfb", "max_seconds": 200} | arguments
     return rare.estimate(model, measure or rare.Gamma(), **arguments)
 
@@ -50,16 +55,16 @@ def test_a_resumed_run_ends_as_an_unbroken_one(measure, budget, tmp_path):
 
     assert 0 < stopped.value.result.paths < whole.paths
     assert timeless(resumed) == timeless(again) == timeless(whole)
-    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    assert [path.name for path in tmp_path.iterdir() if path.suffix != ".lock"] == ["run"]
 
 
 def test_stored_paths_are_not_drawn_again(tmp_path, monkeypatch):
     file, sizes, sample = tmp_path / "run", [], Regenerative.sample
     estimate(paths=1_000_000, checkpoint=file)
 
-    def counted(self, seed, count, cancelled):
+    def counted(self, seed, count):
         sizes.append(count)
-        return sample(self, seed, count, cancelled)
+        return sample(self, seed, count)
 
     monkeypatch.setattr(Regenerative, "sample", counted)
 
@@ -104,9 +109,9 @@ def test_damage_anywhere_is_refused(saved):
 def test_a_later_version_is_refused(saved):
     with safe_open(saved, "numpy") as file:
         header = file.metadata()
-    save_file({"other": np.zeros(1)}, saved, header | {"version": "2"})
+    save_file({"other": np.zeros(1)}, saved, header | {"version": "3"})
 
-    with pytest.raises(rare.UnsupportedError, match="version 2"):
+    with pytest.raises(rare.UnsupportedError, match="version 3"):
         estimate(checkpoint=saved)
 
 
@@ -120,4 +125,32 @@ def test_a_failed_write_leaves_the_old_checkpoint(saved, monkeypatch):
     with pytest.raises(rare.InvalidInputError, match="No space"):
         estimate(paths=200_000, checkpoint=saved)
     assert saved.read_bytes() == before
-    assert list(saved.parent.iterdir()) == [saved]
+    assert [path for path in saved.parent.iterdir() if path.suffix != ".lock"] == [saved]
+
+
+@pytest.mark.parametrize("measure", [rare.Gamma(), rare.MTTF()])
+def test_a_run_resumes_where_its_paths_no_longer_repeat(measure, tmp_path, monkeypatch):
+    file, sample = tmp_path / "run", Regenerative.sample
+    first = estimate(measure, paths=2_000_000, checkpoint=file)
+    monkeypatch.setattr(Regenerative, "sample", lambda s, seed, n: sample(s, seed.spawn(1)[0], n))
+
+    again = estimate(measure, paths=2_000_000, checkpoint=file)
+    longer = estimate(measure, paths=4_000_000, checkpoint=file)
+    resumed = estimate(measure, paths=4_000_000, checkpoint=file)
+
+    assert (again.status, again.paths, again.value) == ("converged", first.paths, first.value)
+    assert (longer.status, longer.paths) == ("converged", 4_000_000)
+    assert longer.standard_error == pytest.approx(first.standard_error / 2**0.5, rel=0.1)
+    assert_matches(longer, rare.solve(dds(), measure).value)
+    assert timeless(resumed) == timeless(longer)
+
+
+def test_two_runs_cannot_share_a_checkpoint(saved):
+    def intrude(now):
+        with pytest.raises(rare.InvalidInputError, match="another run is using"):
+            estimate(paths=60_000, checkpoint=saved)
+        seen.append(now)
+
+    seen = []
+    estimate(paths=60_000, checkpoint=saved, progress=intrude)
+    assert seen

@@ -10,9 +10,10 @@ import time
 import pytest
 
 import jaxrare as rare
+from jaxrare import deadline
 from jaxrare.api import new_job
 from jaxrare.run import sampling
-from jaxrare.samplers.estimator import CancelledError, Estimator
+from jaxrare.samplers.estimator import Estimator
 from tests.cli.program import jaxrare
 from tests.run.test_repeatable import LINE, estimate, timeless
 
@@ -53,10 +54,10 @@ def endlessly(client, seconds):
     class Endless(Estimator):
         value = None
 
-        def sample(self, seed, count, cancelled):
-            while not cancelled():
+        def sample(self, seed, count):
+            while True:
                 time.sleep(0.01)
-            raise CancelledError
+                deadline.check()
 
     model = rare.load("two_state", constants={"lam": 1, "mu": 1})
     job = new_job(model, rare.MTTF(), client=client, max_seconds=seconds)

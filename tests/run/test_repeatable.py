@@ -22,8 +22,8 @@ import os, signal
 from jaxrare.cli import main
 from jaxrare.run.checkpoint import Checkpoint
 
-def save_then_die(self, drawn, *, now, save=Checkpoint.save):
-    save(self, drawn, now=drawn.chunks == 5)
+def save_then_die(self, estimator, drawn, *, now, save=Checkpoint.save):
+    save(self, estimator, drawn, now=drawn.chunks == 5)
     if drawn.chunks == 7:
         os.kill(os.getpid(), signal.SIGKILL)
 

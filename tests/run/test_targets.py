@@ -5,7 +5,7 @@ import pytest
 
 import jaxrare as rare
 from jaxrare import api
-from jaxrare.run import sampling, targets
+from jaxrare.run import routes, sampling, targets
 from jaxrare.samplers.estimator import Estimator, Review
 from jaxrare.stats.sequence import boundary
 from jaxrare.stats.tally import Tally
@@ -31,7 +31,7 @@ class Skewed(Estimator):
     def __init__(self, query, objection=None):
         self.query, self.objection = query, objection
 
-    def sample(self, seed, count, cancelled):
+    def sample(self, seed, count):
         sums = np.random.default_rng(seed).gamma(count / 256 / 20, 20e-9, (256, 1))
         return Tally(sums, np.full(256, count // 256), count, count)
 
@@ -45,9 +45,8 @@ class Skewed(Estimator):
 def run(limit, seed, objection=None, **budget):
     job = api.new_job(MODEL, rare.Unavailability(), seed=seed, **budget)
     target = targets.Target(limit, at_most=True)
-    job = targets.TargetedJob.of(job, target)
-    result = api.answer.simulate(job, "skewed", lambda: Skewed(job.query, objection))
-    return targets.with_verdict(job, result, target)
+    found = routes.simulate(job, "skewed", lambda job: Skewed(job.query, objection), target=target)
+    return targets.with_verdict(job, found.result, target, found.decided)
 
 
 @pytest.mark.parametrize(("limit", "wrong"), [(0.9999e-9, "met"), (1.0001e-9, "not_met")])

@@ -17,7 +17,10 @@ def tally_of(*features):
 
 @pytest.mark.parametrize("freedom", [3, 10, 1000])
 def test_students_quantile(freedom):
-    assert student(0.95, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=0.01)
+    for confidence in (0.95, 0.999):
+        assert 2 * stats.t.sf(student(confidence, freedom), freedom) == pytest.approx(
+            1 - confidence
+        )
 
 
 @pytest.mark.parametrize("scale", [1, 1e-200])

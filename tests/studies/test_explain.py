@@ -9,7 +9,7 @@ from tests.studies.plants import groups, wearing
 from tests.support import EXAMPLES
 
 
-def assert_share(found, exact, precision):
+def assert_share(found, exact, precision=0.004):
     assert found.standard_error < precision * exact, (exact, found)
     assert abs(found.share - exact) < 4 * found.standard_error, (exact, found)
 
@@ -19,12 +19,12 @@ def test_the_shares_of_competing_modes_match_each_group_solved_alone():
     modes = [f"x{n + 1}>={k}" for n, k in enumerate([1, 2, 3, 5, 8, 12, *[10] * 6])]
     rates = {mode: 1 / rare.solve(model, rare.MTTF(down=mode)).value for mode in modes}
 
-    found = explain(model, rare.MTTF(), rel_error=0.005)
+    found = explain(model, rare.MTTF(), rel_error=0.0015)
 
     assert sorted(mode.name for mode in found.modes) == sorted(modes)
     for mode in found.modes:
         exact = rates[mode.name] / sum(rates.values())
-        assert_share(mode, exact, 0.012 if exact > 0.1 else 0.04)
+        assert_share(mode, exact, 0.004 if exact > 0.1 else 0.006)
     assert found.sequences[0].events == ("m_x6: x6+1",) * 12
     assert found.components[0].name == "x6"
     assert math.fsum(found.weights) == pytest.approx(len(found.weights), abs=0, rel=1e-9)
@@ -44,24 +44,26 @@ def test_cut_sets_and_orders_within_one_mode():
     pairs = {(i, j): ratio[i] * ratio[j] for i, j in ("ab", "ac", "bc")}
     total = sum(pairs.values())
 
-    found = explain(plant.build(down=rare.at_least(2, units.values())), rare.Unavailability())
+    found = explain(
+        plant.build(down=rare.at_least(2, units.values())), rare.Unavailability(), rel_error=0.001
+    )
 
     modes, components = ({s.name: s for s in part} for part in (found.modes, found.components))
     sequences = {s.events: s for s in found.sequences}
     for (i, j), weight in pairs.items():
-        assert_share(modes[f"{i.upper()} & {j.upper()}"], weight / total, 0.02)
+        assert_share(modes[f"{i.upper()} & {j.upper()}"], weight / total)
         first = repairs[j] / (repairs[i] + repairs[j])  # the older of two failures is the slower
-        assert_share(sequences[f"{i} fails", f"{j} fails"], first * weight / total, 0.06)
-    assert_share(components["c"], 1 - pairs["a", "b"] / total, 0.005)
+        assert_share(sequences[f"{i} fails", f"{j} fails"], first * weight / total, 0.014)
+    assert_share(components["c"], 1 - pairs["a", "b"] / total)
 
 
 def test_a_phase_that_down_does_not_mention_is_a_component():
     model = wearing()
     exact = rare.solve(model, rare.Property('P=? [!"down" U "down" & worn]')).value
 
-    found = explain(model, rare.MTTF(), rel_error=0.004)
+    found = explain(model, rare.MTTF(), rel_error=0.003)
 
-    assert_share(next(s for s in found.components if s.name == "worn"), exact, 0.005)
+    assert_share(next(s for s in found.components if s.name == "worn"), exact)
     assert found.sequences[0].name == "in the state with worn=true: fail → fail"
 
 

@@ -51,7 +51,7 @@ def test_a_sweep_needs_ordered_rarities(rarities):
 
 
 def test_raw_paths_hold_their_states_and_likelihood_ratios():
-    eps, drawn = 0.1, sample_paths(example1(0.1), rare.Gamma(), paths=5000)
+    eps, drawn = 0.1, sample_paths(example1(0.1), rare.Gamma(), paths=2**18)
     assert drawn.variable_names == ("x1", "x2") and not drawn.states[:, 0].any()
     assert ((drawn.events >= 0).sum(axis=1) == drawn.lengths).all()
     last = drawn.states[:, -1]
@@ -60,8 +60,27 @@ def test_raw_paths_hold_their_states_and_likelihood_ratios():
     assert drawn.scores == pytest.approx(drawn.weights[:, -1] * failed, rel=1e-6, abs=0)
     # The single unit fails first with chance eps / (2 + eps), and balanced biasing gives it 1/2.
     assert drawn.scores[drawn.lengths == 1] == pytest.approx(2 * eps / (2 + eps), rel=1e-6)
-    error = drawn.scores.std() / np.sqrt(5000)
+    error = drawn.scores.std() / 2**9
+    assert error < 0.004 * drawn.scores.mean()
     assert abs(drawn.scores.mean() - exact(example1(eps), rare.Gamma())) < 4 * error
+
+
+@pytest.mark.parametrize("measure", [rare.Gamma(), rare.MTTF()])
+def test_raw_paths_of_learned_leave_out_no_state(measure):
+    system = rare.Builder("three groups")
+    groups = [system.integer(name, high=3) for name in "abc"]
+    for x in groups:
+        system.event(f"+{x}", when=x < 3, rate=0.02 * (3 - x), then={x: x + 1})
+        system.event(f"-{x}", when=x > 0, rate=1, then={x: x - 1})
+    model = system.build(down=(groups[0] == 3) | (groups[1] == 3))
+    drawn = sample_paths(model, measure, method="learned", paths=200_000)
+    assert drawn.variable_names == ("a", "b", "c")
+    moves = [[int(f"{e[0]}1") * (e[1] == v) for v in "abc"] for e in drawn.event_names]
+    assert (np.diff(drawn.states, axis=1) == np.array([*moves, [0, 0, 0]])[drawn.events]).all()
+    failed = (drawn.states[:, -1, :2] == 3).any(axis=1)
+    assert drawn.scores == pytest.approx(drawn.weights[:, -1] * (drawn.scores > 0), rel=1e-6, abs=0)
+    assert failed[drawn.scores > 0].all()
+    assert drawn.scores.mean() == pytest.approx(exact(model, rare.Gamma()), rel=0.008)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ def sensitivities(model, measure, method="auto", **budget):
     return rare.estimate(model, measure, method=method, sensitivities=True, **budget).sensitivities
 
 
-def assert_derivative(found, exact, precision):
+def assert_derivative(found, exact, precision=0.004):
     assert found.standard_error < precision * abs(exact), (exact, found)
     assert abs(found.derivative - exact) < 4 * found.standard_error, (exact, found)
 
@@ -26,9 +26,9 @@ def assert_derivative(found, exact, precision):
 def test_simulated_derivatives_match_the_solver_down_to_a_tiny_common_cause(measure):
     model = shared_repairer()
 
-    found = sensitivities(model, measure, "learned", paths=2**17)
+    found = sensitivities(model, measure, "learned", paths=2**20)
 
-    for name, precision in {"lam": 0.004, "mu": 0.004, "coverage": 0.01, "shock": 0.03}.items():
+    for name, precision in {"lam": 0.004, "mu": 0.004, "coverage": 0.004, "shock": 0.006}.items():
         assert_derivative(found[name], exact_derivative(model, measure, name), precision)
     assert 0 < found["shock"].elasticity < 1e-5
 
@@ -39,23 +39,22 @@ def test_a_mode_with_a_part_of_1e_minus_11_gets_a_small_relative_error():
     alone = [groups(spec) for spec in specs]
     survival = [1 - rare.solve(group, measure).value for group in alone]
 
-    found = sensitivities(groups(*specs), measure, "learned", paths=2**16)
+    found = sensitivities(groups(*specs), measure, "learned", paths=2**17)
 
     for n, group in enumerate(alone):
         for kind in ("lam", "mu"):
             exact = exact_derivative(group, measure, f"{kind}0") * math.prod(survival) / survival[n]
-            assert_derivative(found[f"{kind}{n}"], exact, 0.01)
+            assert_derivative(found[f"{kind}{n}"], exact)
     assert 0 < found["lam2"].elasticity < 1e-10
 
 
 def test_mttf_through_two_phases():
     model = wearing()
 
-    found = sensitivities(model, rare.MTTF(), "learned", rel_error=0.003)
+    found = sensitivities(model, rare.MTTF(), "learned", rel_error=0.0014)
 
     for name in model.parameters:
-        precision = 0.01 if name == "wear" else 0.004
-        assert_derivative(found[name], exact_derivative(model, rare.MTTF(), name), precision)
+        assert_derivative(found[name], exact_derivative(model, rare.MTTF(), name))
 
 
 def test_dds_elasticities_reach_two_per_cent_and_cancel():
@@ -90,7 +89,7 @@ def test_unsteered_windows_with_a_parameter_in_the_reward():
     found = sensitivities(plant.build(), measure, "learned", paths=1024)
 
     assert_derivative(found["price"], 2 * 3 * 24 / 3, 0.004)
-    assert_derivative(found["lam"], 9 * 24 / 1.5**2, 0.06)
+    assert_derivative(found["lam"], 9 * 24 / 1.5**2, 0.03)
     # No path takes the shock, and its interval must still hold the truth.
     low, high = found["seldom"].interval
     assert low < 9 / 1.5**2 < high

@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxrare as rare
-from jaxrare.results.findings import Sensitivity
-from jaxrare.results.result import TargetCheck
+from jaxrare.results.result import Sensitivity, TargetCheck
 from jaxrare.studies.stored import load_result
 from jaxrare.studies.sweep_result import Distribution, Point, Statistic, Sweep
 from tests.report.models import HOSTILE, result

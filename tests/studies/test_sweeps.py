@@ -6,10 +6,12 @@ from scipy import special, stats
 
 import jaxrare as rare
 from jaxrare import api
+from jaxrare.limits import Limits
 from jaxrare.methods.learned import training
-from jaxrare.run import answer
+from jaxrare.run import routes
 from jaxrare.samplers.cycles.regenerative import Regenerative
 from jaxrare.samplers.cycles.retimed import EARLIEST, EarlierContour
+from jaxrare.samplers.estimator import Review
 from jaxrare.stats import uncertain
 from jaxrare.studies import sweeps
 from jaxrare.studies.series import Series
@@ -78,25 +80,26 @@ def test_every_point_of_a_grid_is_right_and_compiles_nothing():
 
 
 def test_a_solver_that_gave_up_is_not_tried_again(monkeypatch):
-    monkeypatch.setattr(answer, "QUICK_STATES", 2)
-    tries = counted(monkeypatch, answer, "solve")
+    monkeypatch.setattr(Limits, "quick_states", 2)
+    tries = counted(monkeypatch, routes, "solve")
     found = sweeps.sweep(MODEL, rare.Unavailability(), {"lam": [1e-3, 1e-4, 1e-5]})
     assert [result.method for result in found.results] == ["learned"] * 3
     assert len(tries) == 1
 
 
 def test_a_fit_is_carried_over_and_dropped_if_it_costs_the_promise(monkeypatch):
-    fits, real = [], training.prepare
+    fits, real = [], training.build
 
-    def prepare(job, fit, effort):
-        fits.append(fit)
-        best = real(job, None, 0)._replace(fit="trained")
-        if fit and job.model.parameters["lam"] == 1e-5:
-            best.estimator.audits += (lambda *_: doubt,)
-        return best
+    def build(job):
+        fits.append(job.reuse)
+        estimator = real(job.anew())
+        estimator.reusable = "trained"
+        if job.reuse and job.model.parameters["lam"] == 1e-5:
+            estimator.audits += (lambda *_: doubt,)
+        return estimator
 
-    doubt = answer.stopping.Review(0.0, rare.Status.AUDIT_FAILED, "Doubt.", final=True)
-    monkeypatch.setattr(training, "prepare", prepare)
+    doubt = Review(0.0, rare.Status.AUDIT_FAILED, "Doubt.", final=True)
+    monkeypatch.setattr(training, "build", build)
     series = Series("learned", {})
     jobs = [api.new_job(models.triple(lam), rare.Unavailability()) for lam in (1e-3, 1e-4, 1e-5)]
     assert [series.answer(job).status for job in jobs] == ["converged"] * 3

@@ -10,7 +10,7 @@ import jaxrare as rare
 from jaxrare import formats, solver
 from jaxrare.samplers.cycles.regenerative import Regenerative
 from jaxrare.structure.setting import Setting
-from jaxrare.tuning.second_moment import draw_batch
+from jaxrare.tuning.gradient import gradient
 from tests.support import assert_matches
 from tests.systems import dds, redundant_units
 
@@ -41,8 +41,8 @@ def test_the_gradient_is_that_of_the_exact_second_moment(name):
     model, proposal = MODELS[name], rare.BalancedFailureBiasing(0.5)
     low, high = (np.log(exact_second_moment(model, step)) for step in (-1e-4, 1e-4))
     estimator, seed = Regenerative(setting_of(model), proposal), np.random.SeedSequence(0)
-    batch = draw_batch(estimator, proposal, seed, 2**18, np.ones((1, 1)))
-    assert batch.gradient.logit == pytest.approx((high - low) / 2e-4, rel=0.02)
+    paths = estimator.recorder(seed)(proposal, seed, 2**18)
+    assert gradient(proposal, paths).logit == pytest.approx((high - low) / 2e-4, rel=0.02)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -117,7 +117,7 @@ def test_a_saved_proposal_serves_other_rates_but_no_other_structure(tmp_path):
         (lambda data: data[:40], "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: safetensors.numpy.save({"x": np.zeros(1)}), "not a proposal"),
-        (lambda data: data.replace(b'format\\": 1', b'format\\": 9'), "Upgrade"),
+        (lambda data: data.replace(b'format\\": 2', b'format\\": 9'), "Upgrade"),
     ],
 )
 def test_a_damaged_file_is_refused(damage, cause, tmp_path):

@@ -11,9 +11,9 @@ from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.system import networks, schema
 from jaxrare.formats.system.document import MAX_PARTS, Document, Key, dotted
 from jaxrare.formats.system.failure import Failures
+from jaxrare.formats.system.inventory import Inventory
 from jaxrare.formats.system.layout import Layout
 from jaxrare.formats.system.logic import Logic
-from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.repair import open_shops, repair_events
 from jaxrare.formats.system.schema import LIFE, REPAIR, SHOCK
 from jaxrare.formats.system.values import Values
@@ -41,7 +41,7 @@ def assemble(
     frozen: frozenset[str] = frozenset()
     while True:
         values = Values(document, table.parameters, table.time_unit, frozen)
-        layout = Layout(Plan(table, document, values, sweeps, logic))
+        layout = Layout(Inventory(table, document, values, sweeps, logic))
         labels = _labels(layout)
         shops = open_shops(layout)
         events = (*Failures(layout, shops).events(), *repair_events(layout, shops))
@@ -57,7 +57,7 @@ def assemble(
         for name, value in values.named.items()
         if name not in read
     }
-    assumed = [f"{text}: {_listed(names)}" for text, names in layout.plan.assumptions.items()]
+    assumed = [f"{text}: {_listed(names)}" for text, names in layout.inventory.assumptions.items()]
     model = Model(
         name=table.name or PurePath(document.source).stem,
         variables=tuple(layout.variables),
@@ -103,13 +103,15 @@ def _rates(events: tuple[Event, ...]) -> Iterator[expr.Expr]:
 
 
 def _labels(layout: Layout) -> dict[str, expr.Expr]:
-    table = layout.plan.table
+    table = layout.inventory.table
     if "down" in table.labels:
         raise layout.document.error(("labels", "down"), "give down above the first table instead")
     labels = {"down": layout.scope_down(table.down, (), ("down",))}
     for name, text in table.labels.items():
         labels[name] = layout.condition(text, (), ("labels", name))
-    for group in layout.plan.groups.values():  # a fault is one even in a group that nothing reads
+    for (
+        group
+    ) in layout.inventory.groups.values():  # a fault is one even in a group that nothing reads
         layout.down(group, tuple((name, 1) for name in group.scope))
     return labels
 

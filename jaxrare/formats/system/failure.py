@@ -78,10 +78,10 @@ class Failures:
 
     def _failures(self) -> Iterator[Event]:
         layout = self.layout
-        for part in layout.plan.parts.values():
+        for part in layout.inventory.parts.values():
             for at in layout.paced(layout.find(part, ()), layout.document.place(part.key)):
                 yield from self._of_bank(layout.banks[part.name, at])
-        for cause in layout.plan.causes.values():
+        for cause in layout.inventory.causes.values():
             for at in layout.paced(layout.find(cause, ()), layout.document.place(cause.key)):
                 yield from self._of_cause(cause, at)
 
@@ -223,7 +223,7 @@ class Failures:
                     outcomes.append(outcome.branch(1 - effect.probability))
                     outcome.chance *= effect.probability
                 for name in effect.parts:
-                    part = layout.plan.parts[name]
+                    part = layout.inventory.parts[name]
                     outcome.notes.append(f"taking {name}")
                     for found in layout.find(part, at):
                         bank, mode = layout.banks[name, found], part.modes[effect.mode]

@@ -14,9 +14,9 @@ from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.system import connectivity
 from jaxrare.formats.system.banks import At, Bank, Slot
 from jaxrare.formats.system.document import MAX_VARIABLES, Budget, Key
+from jaxrare.formats.system.inventory import Inventory
 from jaxrare.formats.system.items import Group, Item, Mode, Network, Part, Tree
 from jaxrare.formats.system.language import Node
-from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.wiring import Member, Wiring
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
@@ -37,34 +37,36 @@ def at_least(count: int, conditions: Sequence[Expr]) -> Expr:
 
 
 class Layout:
-    """A plan with its groups expanded."""
+    """An inventory with its groups expanded."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.document, self.budget = plan, plan.document, Budget()
+    def __init__(self, inventory: Inventory) -> None:
+        self.inventory, self.document, self.budget = inventory, inventory.document, Budget()
         self.variables: list[Variable] = []
-        self.wiring = Wiring(plan)
-        self._taken = set(plan.table.parameters)
-        if plan.tree:
-            self._taken |= plan.tree.logic.rest().rows.keys()
+        self.wiring = Wiring(inventory)
+        self._taken = set(inventory.table.parameters)
+        if inventory.tree:
+            self._taken |= inventory.tree.logic.rest().rows.keys()
         self._families: dict[tuple[str, At], list[Bank]] = {}
         self._known: dict[tuple[str, At], Expr] = {}
         self._open: list[str] = []
         self._depth = 0
         apart = self._told_apart()
         needed = 0
-        for part in plan.parts.values():
+        for part in inventory.parts.values():
             cells = part.units if part.name in apart else 1
             needed += self.copies(part) * cells * len(part.modes)
             self._check_variables(needed, self.document.place(part.key))
         self.banks = {
             (part.name, at): self._bank(part, at, part.name in apart)
-            for part in plan.parts.values()
+            for part in inventory.parts.values()
             for at in self.find(part, ())
         }
 
     def _told_apart(self) -> set[str]:
         """The parts whose units are not exchangeable."""
-        pairs = [(part, mode) for part in self.plan.parts.values() for mode in part.modes.values()]
+        pairs = [
+            (part, mode) for part in self.inventory.parts.values() for mode in part.modes.values()
+        ]
         pausing = {mode.crew for part, mode in pairs if part.repair_depends_on}
 
         def differs(mode: Mode) -> bool:
@@ -117,18 +119,18 @@ class Layout:
 
     def names(self, item: Item, at: At) -> tuple[str, str]:
         """What people call one copy of an item, and the stem of its variables' names."""
-        copies = [(name, number) for name, number in at if self.plan.groups[name].count > 1]
+        copies = [(name, number) for name, number in at if self.inventory.groups[name].count > 1]
         title = item.name + "".join(f" in {name} {number}" for name, number in reversed(copies))
         return title, item.name + "".join(f"_{number}" for _, number in copies)
 
     def copies(self, item: Item) -> int:
-        return math.prod(self.plan.groups[name].count for name in item.scope)
+        return math.prod(self.inventory.groups[name].count for name in item.scope)
 
     def find(self, item: Item, at: At) -> list[At]:
         """The copies of an item as seen from `at`: those in the same copy of each common group."""
         own = dict(at)
         choices = [
-            [own[name]] if name in own else range(1, self.plan.groups[name].count + 1)
+            [own[name]] if name in own else range(1, self.inventory.groups[name].count + 1)
             for name in item.scope
         ]
         self.budget.spend(math.prod(map(len, choices)), self.document.place(item.key))
@@ -171,9 +173,9 @@ class Layout:
 
     def gates(self, names: Sequence[str]) -> list[Expr]:
         """When each of some gates of the fault tree is down."""
-        assert self.plan.tree is not None
-        with self.plan.values.at(self.plan.tree.key):
-            return self.plan.tree.logic.conditions(names, lambda part: self._name(part, ()))
+        assert self.inventory.tree is not None
+        with self.inventory.values.at(self.inventory.tree.key):
+            return self.inventory.tree.logic.conditions(names, lambda part: self._name(part, ()))
 
     def _cut(self, network: Network, terminals: list[str], at: At) -> Expr:
         """When the first terminal cannot reach another; without terminals, any node any other."""
@@ -206,7 +208,7 @@ class Layout:
         return self._once(part, bank.at, key, lambda: self.any_down(part.depends_on, bank.at, key))
 
     def any_down(self, names: Iterable[str], at: At, key: Key) -> Expr:
-        with self.plan.values.at(key):
+        with self.inventory.values.at(key):
             return self._sized(expr.any_of(self._name(name, at) for name in names), key)
 
     def scope_down(self, text: str | None, at: At, key: Key) -> Expr:
@@ -220,7 +222,7 @@ class Layout:
 
     def condition(self, text: str, at: At, key: Key) -> Expr:
         self.budget.spend(len(text) // 2, self.document.place(key))
-        with self.plan.values.at(key):
+        with self.inventory.values.at(key):
             return self._sized(self._test(self.wiring.parse(text), at), key)
 
     def _sized(self, tree: Expr, key: Key) -> Expr:
@@ -244,7 +246,7 @@ class Layout:
                 hint = "To slow failures while something is down, use dormant_when."
                 raise self.document.error(key, f"being down depends on itself: {loop}", hint)
             self._open.append(item.name)
-            with self.plan.values.at(key):
+            with self.inventory.values.at(key):
                 self._known[item.name, at] = self._deeper(make, 2)
             self._open.pop()
         return self._known[item.name, at]
@@ -259,7 +261,9 @@ class Layout:
 
     def _item(self, name: str) -> Member:
         if name not in self.wiring.items:
-            hint = suggest(name, [*self.wiring.items, *self.wiring.gates, *self.plan.values.named])
+            hint = suggest(
+                name, [*self.wiring.items, *self.wiring.gates, *self.inventory.values.named]
+            )
             raise InvalidInputError(f"there is no part or group named '{name}'", hint=hint)
         return self.wiring.items[name]
 
@@ -285,7 +289,7 @@ class Layout:
         return tree
 
     def _evaluate(self, node: Node, at: At) -> Expr:
-        op, values = node.op, self.plan.values
+        op, values = node.op, self.inventory.values
         if op == "number" or (op == "name" and node.value in values.named):
             number = node.value if op == "number" else values.fixed(values.look_up(node.value))
             return expr.const(int(number) if number.is_integer() else number)
@@ -315,7 +319,7 @@ class Layout:
     def _check_threshold(self, node: Node, at: At) -> None:
         """Refuse a count compared with a number that settles it, as in failed(pair) > 2."""
         count, limit = node.args
-        if self.plan.values.sizing or self.document.overridden:
+        if self.inventory.values.sizing or self.document.overridden:
             return  # one size among many
         if count.op == "call" and count.value in ("failed", "working") and limit.op == "number":
             item = self._item(count.args[0].value)
@@ -364,9 +368,9 @@ class Layout:
         return expr.where(self.cut_off(bank) | (bank.uncovered >= 1), bank.part.units, bank.failed)
 
     def _connected(self, args: Sequence[Node], at: At) -> Expr:
-        network = self.plan.networks.get(args[0].value) if args[0].op == "name" else None
+        network = self.inventory.networks.get(args[0].value) if args[0].op == "name" else None
         if network is None:
-            hint = suggest(str(args[0].value), self.plan.networks)
+            hint = suggest(str(args[0].value), self.inventory.networks)
             raise InvalidInputError("connected() begins with the name of a network", hint=hint)
         terminals = [f"{n.value:.15g}" if n.op == "number" else str(n.value) for n in args[1:]]
         nodes = set(network.nodes)

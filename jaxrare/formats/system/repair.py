@@ -141,7 +141,7 @@ def open_shops(layout: Layout) -> dict[Slot, Shop]:
     for bank in layout.banks.values():
         for slot in bank.slots:
             if crew := slot.mode.crew:
-                with layout.plan.values.at((*slot.mode.key, "crew")):
+                with layout.inventory.values.at((*slot.mode.key, "crew")):
                     at = layout.find_one(crew, bank.at)
                 served[crew, at, bank if crew.policy == "dedicated" else None].append(slot)
     shops: dict[Slot, Shop] = {}

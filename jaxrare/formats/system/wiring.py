@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 from jaxrare.formats.system import language, schema
 from jaxrare.formats.system.document import Key
+from jaxrare.formats.system.inventory import Inventory
 from jaxrare.formats.system.items import Group, Network, Part, Tree
 from jaxrare.formats.system.language import Node
-from jaxrare.formats.system.plan import Plan
 from jaxrare.formats.system.schema import REPAIR
 from jaxrare.model.expr import Expr
 
@@ -33,14 +33,21 @@ def reads(node: Node) -> Iterator[Read]:
 
 
 class Wiring:
-    """A plan's parts, groups and networks by name, and how its conditions tie them."""
+    """An inventory's parts, groups and networks by name, and how its conditions tie them."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.error = plan, plan.error
-        self.items: dict[str, Member] = {**plan.parts, **plan.groups, **plan.networks}
+    def __init__(self, inventory: Inventory) -> None:
+        self.inventory, self.error = inventory, inventory.error
+        self.items: dict[str, Member] = {
+            **inventory.parts,
+            **inventory.groups,
+            **inventory.networks,
+        }
         self.gates: Mapping[str, Expr] = {}
-        if plan.tree:
-            self.items[plan.tree.name], self.gates = plan.tree, plan.tree.logic.tree.labels
+        if inventory.tree:
+            self.items[inventory.tree.name], self.gates = (
+                inventory.tree,
+                inventory.tree.logic.tree.labels,
+            )
         self.parse = functools.cache(language.parse)
         self._fatal = functools.cache(self._fatal_to)
         self._defaults: dict[Scope, list[Member]] = {}
@@ -59,17 +66,17 @@ class Wiring:
                 self._readers[name].append(item)
 
     def _reads(self, text: str | None, key: Key) -> list[Read]:
-        with self.plan.values.at(key):
+        with self.inventory.values.at(key):
             found = reads(self.parse(text)) if text is not None else ()
             known = [(how, name) for how, name in found if name in self.items or name in self.gates]
         gate = next((name for _, name in known if name not in self.items), None)
-        if gate and key[0] == "groups" and self.plan.table.down is None:
+        if gate and key[0] == "groups" and self.inventory.table.down is None:
             cause = f"no down is given, and this group reads '{gate}' of the tree"
             raise self.error(key, cause, _SAY_DOWN)
         return [read if read[1] in self.items else ("", "[logic]") for read in known]
 
     def _gives(self, name: str, field: str) -> bool:
-        table = self.plan.table
+        table = self.inventory.table
         row = table.parts.get(name) or table.groups.get(name)
         return row is not None and field in row.model_fields_set
 
@@ -141,22 +148,24 @@ class Wiring:
         Returns:
             What is unused, but does no harm.
         """
-        plan = self.plan
-        downing = self._reach(self._logic(plan.table.down, (), ()))
+        inventory = self.inventory
+        downing = self._reach(self._logic(inventory.table.down, (), ()))
         others = [
-            r for k, text in plan.table.labels.items() for r in self._reads(text, ("labels", k))
+            r
+            for k, text in inventory.table.labels.items()
+            for r in self._reads(text, ("labels", k))
         ]
-        for part in plan.parts.values():
+        for part in inventory.parts.values():
             others += [("", name) for name in (*part.depends_on, *part.repair_depends_on)]
             others += self._reads(part.dormant_when, part.key)
-        others += [("", plan.tree.name)] if plan.tree else []  # its gates are labels
+        others += [("", inventory.tree.name)] if inventory.tree else []  # its gates are labels
         read = downing | self._reach(others)
         names = {name for _, name in read}
-        for group in plan.groups.values():
+        for group in inventory.groups.values():
             self._check_group(group)
             if group.down is None and group.name in names:
                 self._check_series((*group.scope, group.name), group.key)
-        if plan.table.down is None:
+        if inventory.table.down is None:
             self._check_series((), ())
         self._check_counts(downing)
         self._check_lone_units(read)
@@ -200,7 +209,7 @@ class Wiring:
                             refuse(name, f"'{item.name}' is dormant_when it is up, like a backup")
             holder = item.scope[len(scope) : len(scope) + 1]
             if holder and holder[0] in members and fatal[item.name]:
-                group = self.plan.groups[holder[0]]
+                group = self.inventory.groups[holder[0]]
                 if group.down is None and not self._gives(group.name, "needed"):
                     for reader in self._readers[item.name]:
                         if reader.scope == scope and reader is not group:
@@ -220,7 +229,7 @@ class Wiring:
     def _check_counts(self, read: set[Read]) -> None:
         """failed(x) leaves out two ways of being down, so something else must read them."""
         names = {name for _, name in read}
-        for name, part in self.plan.parts.items():
+        for name, part in self.inventory.parts.items():
             if ("failed", name) not in read or {("", name), ("working", name)} & read:
                 continue
             missed = [f"depends_on '{other}'" for other in part.depends_on if other not in names]
@@ -235,13 +244,13 @@ class Wiring:
 
     def _check_lone_units(self, read: set[Read]) -> None:
         """beta and coverage act on a part's other units, so there must be some."""
-        parts = self.plan.parts.values()
+        parts = self.inventory.parts.values()
         for field in ("beta", "coverage"):
             giving = [
                 p for p in parts if any(getattr(m, field) is not None for m in p.modes.values())
             ]
             lone = [part for part in giving if part.is_lone]
-            series = self._fatal_in(self.plan.table.down, ()) if lone else frozenset()
+            series = self._fatal_in(self.inventory.table.down, ()) if lone else frozenset()
             for part in lone:
                 recovers = field == "coverage" and part.recovery is not None
                 if recovers and ("uncovered", part.name) in read:
@@ -259,22 +268,22 @@ class Wiring:
                 )
 
     def _check_crews(self) -> None:
-        plan = self.plan
+        inventory = self.inventory
         served = collections.defaultdict(list)
-        for part in plan.parts.values():
+        for part in inventory.parts.values():
             for mode in part.modes.values():
                 served[mode.crew].append((part, mode))
-        for name, crew in plan.crews.items():
+        for name, crew in inventory.crews.items():
             if not served[crew]:
                 hint = f'Give the parts that it repairs crew = "{name}".'
                 raise self.error(crew.key, "this crew repairs nothing", hint)
             idle = crew.repair and all(mode.repair is not crew.repair for _, mode in served[crew])
-            if idle and not any(key[-1] in REPAIR for key in plan.document.overridden):
+            if idle and not any(key[-1] in REPAIR for key in inventory.document.overridden):
                 cause = "its repair time has no effect, since each of its parts has its own"
                 raise self.error(crew.key, cause, "Remove it. Add any travel to the parts' times.")
 
     def _unread(self, read: set[str]) -> Iterator[str]:
-        parts = [part for name, part in self.plan.parts.items() if name in read]
+        parts = [part for name, part in self.inventory.parts.items() if name in read]
         crews = {mode.crew for part in parts for mode in part.modes.values()}
         busy = {crew for crew in crews if crew and crew.policy != "dedicated"}
         for name, item in self.items.items():
@@ -285,7 +294,9 @@ class Wiring:
             kind = type(item).__name__.lower()
             if only_copies and not self._gives(name, "needed"):
                 continue
-            if self.plan.document.is_file and not (only_copies or {m.crew for m in modes} & busy):
+            if self.inventory.document.is_file and not (
+                only_copies or {m.crew for m in modes} & busy
+            ):
                 hint = "Name it in the system's down or in a label, or remove it."
                 raise self.error(
                     item.key, f"no condition reads this {kind}: it has no effect", hint
@@ -293,7 +304,7 @@ class Wiring:
             yield f"{kind} {name}, which no condition reads"
 
     def _check_parameters(self) -> Iterator[str]:
-        values = self.plan.values
+        values = self.inventory.values
         for name in values.named:
             if name in values.mentioned:
                 continue

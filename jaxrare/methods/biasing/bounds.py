@@ -16,11 +16,14 @@ import numpy as np
 
 from jaxrare.engine.proposal import Proposal
 from jaxrare.errors import UnsupportedError
+from jaxrare.methods.biasing.failure_biasing import BalancedFailureBiasing
 from jaxrare.model import expr
 from jaxrare.model.measures import Ask
 from jaxrare.results.result import Status
 from jaxrare.samplers.cycles.regenerative import Regenerative
+from jaxrare.samplers.cycles.renewal import Columns
 from jaxrare.samplers.estimator import Review
+from jaxrare.samplers.job import Job
 from jaxrare.samplers.timed.estimator import require_horizon
 from jaxrare.stats.tally import Summary, Tally
 from jaxrare.structure.setting import Setting
@@ -49,14 +52,14 @@ class Bounds(Regenerative):
         super().__init__(setting, proposal)
 
     def _build(self) -> None:
-        self.contour, self.anchors = None, 1
+        self.anchors, self.columns = 1, Columns(self.query.ask)
         super()._build()
         nodes: Any = np.arange(3, dtype=complex)[:, None] / self.horizon
-        self.course = dataclasses.replace(self.course, nodes=nodes, reach=np.exp(1.0))
+        self.setup = dataclasses.replace(self.setup, nodes=nodes, reach=np.exp(1.0))
 
     def bounds(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper bound, for each row of means."""
-        cycles, rate, time = self.cycles_of(means.real), self.start_rate, self.horizon
+        cycles, rate, time = self.columns.cycles(means.real), self.start_rate, self.horizon
         # The stay in the start state is taken out of each transform.
         after = (rate + np.arange(3) / time) / rate
         gain, length = (part[:, 0] / cycles.begun[:, 0] * after for part in cycles[1:3])
@@ -69,7 +72,7 @@ class Bounds(Regenerative):
         lower = -np.expm1(-failures * (1 - _SLACKS)) * np.maximum(1 - late, 0)
         return lower.max(axis=0), -np.expm1(-failures)
 
-    def value(self, means: np.ndarray, **_: object) -> np.ndarray:
+    def value(self, means: np.ndarray) -> np.ndarray:
         return np.mean(self.bounds(means), axis=0)
 
     def review(self, tally: Tally, summary: Summary) -> Review:
@@ -83,3 +86,10 @@ class Bounds(Regenerative):
             "for. Ask for a larger error, or use the method `learned`."
         )
         return Review(gap, Status.UNSETTLED, advice, final=True)
+
+
+def build(job: Job) -> Bounds:
+    wanted = job.rel_error if job.paths is None else None
+    estimator = Bounds(job.setting(), BalancedFailureBiasing(job.options["p"]), wanted)
+    estimator.pilot(job.tuning_seed())
+    return estimator

@@ -1,4 +1,4 @@
-"""The proposals for models with clocks."""
+"""Balanced failure biasing and tuned rates, for models with clocks."""
 
 from __future__ import annotations
 
@@ -7,56 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.laws import look_up
-from jaxrare.samplers.clocks.steering import ClockProposal, Push, Sight, Winding
-
-_DEPTHS = 8
-
-
-def _at_depth(table: np.ndarray | None, depth: Array) -> Array:
-    assert table is not None
-    return jnp.exp(look_up(table, jnp.round(depth).astype(jnp.int32)))
-
-
-def _of_events(table: np.ndarray | None, events: Array) -> Array:
-    assert table is not None
-    return jnp.exp(look_up(table, events))
-
-
-class LearnedClocks(ClockProposal):
-    """Steers by a value that depends on the state, the ages and the time to the next completion.
-
-    The value starts as that of the mode's own small chain (see `analysis.clocks.chart`). A life is
-    forced in proportion to the hazard it would gather at its present age, times the value it adds.
-
-    Attributes:
-        events: The logarithm of a factor on each life's share, and on each other clock's stretch.
-        depths: By the number of failures still needed, the logarithms of factors on the value's
-            constant and linear terms, on its order in the time left, and on the stretch.
-    """
-
-    events: Float[np.ndarray, " events"] | None = None
-    depths: Float[np.ndarray, "4 depths"] | None = None
-
-    def shapes(self, events: int, modes: int) -> dict[str, tuple[int, ...]]:
-        return super().shapes(events, modes) | {"events": (events,), "depths": (4, _DEPTHS)}
-
-    def push(self, sight: Sight) -> Push:
-        rest, linear, order, _ = _at_depth(self.depths, sight.depth)
-        shares = jnp.minimum(sight.hazard, 1) * sight.worth
-        # Scaled first, since the gradient of a ratio squares its tiny divisor.
-        shares /= jnp.maximum(shares.max(axis=0), 1e-300)
-        kinds = jnp.stack([sight.rest, sight.linear, sight.power])
-        kinds /= jnp.maximum(kinds.max(axis=0), 1e-300)
-        return Push(
-            shares * _of_events(self.events, sight.events),
-            kinds * jnp.stack([rest, linear, jnp.ones_like(rest)]),
-            1 + (sight.order - 1) * order,
-        )
-
-    def stretch(self, winding: Winding) -> Array:
-        factor = _at_depth(self.depths, winding.depth)[3] * _of_events(self.events, winding.event)
-        return 1 + (winding.suggested - 1) * factor
+from jaxrare.samplers.clocks.steering import ClockProposal, Push, Sight, Winding, factors
 
 
 class BiasedClocks(ClockProposal):
@@ -100,11 +51,11 @@ class RatedClocks(ClockProposal):
 
     def push(self, sight: Sight) -> Push:
         running = sight.hazard > 0
-        doses = jnp.where(running, _of_events(self.events, sight.events), 0)
+        doses = jnp.where(running, factors(self.events, sight.events), 0)
         dose = doses.sum(axis=0) / jnp.maximum(running.sum(axis=0), 1) + 1e-9
         some = -jnp.expm1(-dose)
         kinds = jnp.stack([1 - some, some / 4, 3 * some / 4])
         return Push(doses, kinds, jnp.where(sight.first, 1, dose / some))
 
     def stretch(self, winding: Winding) -> Array:
-        return 1 + _of_events(self.events, winding.event) * winding.caution / 2
+        return 1 + factors(self.events, winding.event) * winding.caution / 2

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrare.engine.dynamics import Function
-from jaxrare.engine.importance import Guide, distance_guide
+from jaxrare.engine.importance import Importance, distance_importance
 from jaxrare.engine.proposal import Context, normalise
 from jaxrare.errors import InvalidInputError
 from jaxrare.methods.biasing.failure_biasing import FailureBiasing
@@ -36,7 +36,7 @@ def _favour(mass: Array, favoured: Array, logit: Array) -> Array:
 
 
 class _Selective(FailureBiasing):
-    _derived: ClassVar[tuple[str, ...]] = ("begun", "guide")
+    _derived: ClassVar[tuple[str, ...]] = ("begun", "importance")
 
     balanced: bool
 
@@ -104,24 +104,24 @@ class FailureDistanceBiasing(_Selective):
 
     share_logit: Float[Array, ""]
     critical_logit: Float[Array, ""]
-    guide: Guide | None
+    importance: Importance | None
 
     def __init__(
         self, p: float = 0.8, share: float = 0.8, critical: float = 0.5, *, balanced: bool = False
     ) -> None:
         self.logit, self.share_logit = _logit("p", p), _logit("share", share)
         self.critical_logit = _logit("critical", critical)
-        self.balanced, self.guide = bool(balanced), None
+        self.balanced, self.importance = bool(balanced), None
 
     def prepare(self, setting: Setting) -> FailureDistanceBiasing:
-        return self._with("guide", distance_guide(setting))
+        return self._with("importance", distance_importance(setting))
 
     def _among_failures(self, context: Context) -> Array:
-        assert self.guide is not None
-        gained = self.guide.ahead(context.state) - self.guide.here(context.state)
+        assert self.importance is not None
+        gained = self.importance.ahead(context.state) - self.importance.here(context.state)
         failures = self._failures(context)
         dominant = _favour(jnp.where(gained > 0, failures, 0), gained > 1, self.critical_logit)
         return _favour(jnp.where(gained > 0, dominant, failures), gained > 0, self.share_logit)
 
     def _width(self) -> int:
-        return self.guide.width if self.guide else 0
+        return self.importance.width if self.importance else 0

@@ -24,10 +24,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrare.engine import clock_step as kernel
-from jaxrare.engine import draw
+from jaxrare.engine import clock_step, draw
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.clock_step import End, Paths, World
+from jaxrare.engine.clock_step import ClockDynamics, End, Paths
 from jaxrare.engine.compiler import compiled
 from jaxrare.engine.proposal import normalise
 from jaxrare.structure.timing import Timing
@@ -97,11 +96,16 @@ class _Move(NamedTuple):
 
 
 def _failure_rates(
-    world: World, rule: Biasing, lanes: Lanes, speeds: Array, down: Array, pressure: Array
+    dynamics: ClockDynamics,
+    rule: Biasing,
+    lanes: Lanes,
+    speeds: Array,
+    down: Array,
+    pressure: Array,
 ) -> tuple[Array, Array]:
     """The biased rate of each life, and where they share `pressure` because of a repair."""
-    lives = jnp.where(rule.is_life & world.is_timed, speeds * rule.unit_rates, 0)
-    repairing = rule.cycles | (lanes.paths.state != world.start).any(axis=0)
+    lives = jnp.where(rule.is_life & dynamics.is_timed, speeds * rule.unit_rates, 0)
+    repairing = rule.cycles | (lanes.paths.state != dynamics.start).any(axis=0)
     least = jnp.maximum(lives.sum(axis=0), rule.forcing)
     total = jnp.maximum(least, jnp.where(repairing, pressure, 0))
     plain = down | (lanes.hit & rule.cycles) | ~(lives > 0).any(axis=0)
@@ -110,16 +114,16 @@ def _failure_rates(
 
 
 def _thin(
-    world: World, rule: Biasing, paths: Paths, speeds: Array, bias: _Bias, *us: Array
+    dynamics: ClockDynamics, rule: Biasing, paths: Paths, speeds: Array, bias: _Bias, *us: Array
 ) -> _Move:
-    events = np.arange(world.nothing, dtype=np.int32)[:, None]
-    speeds = jnp.where(world.is_timed, speeds, 0)
+    events = np.arange(dynamics.nothing, dtype=np.int32)[:, None]
+    speeds = jnp.where(dynamics.is_timed, speeds, 0)
     ahead = jnp.where(speeds > 0, rule.rises_over / jnp.where(speeds > 0, speeds, 1), np.inf)
-    ahead = jnp.minimum(ahead.min(axis=0), jnp.maximum(world.horizon - paths.time, 0))
+    ahead = jnp.minimum(ahead.min(axis=0), jnp.maximum(dynamics.horizon - paths.time, 0))
 
     def hazards(wait: Array) -> Array:
-        rates = world.laws.hazards(events, jnp.maximum(paths.age + speeds * wait, 1e-200))[1]
-        return speeds * jnp.where(world.is_memoryless, rule.unit_rates, rates)
+        rates = dynamics.laws.hazards(events, jnp.maximum(paths.age + speeds * wait, 1e-200))[1]
+        return speeds * jnp.where(dynamics.is_memoryless, rule.unit_rates, rates)
 
     def biased(hazards: Array) -> tuple[Array, Array]:
         # A repair whose hazard starts at 0 would leave the failures unbiased just then.
@@ -133,68 +137,73 @@ def _thin(
     failures, takes = biased(true)
     masses = jnp.where(rule.is_life, jnp.where(true > 0, failures, 0), true * (1 - rule.p * takes))
     event, chance, _ = draw.choose(masses, epochs - masses.sum(axis=0), us[1])
-    rate = jnp.where(event < world.nothing, draw.pick(true, event), epochs - true.sum(axis=0))
+    rate = jnp.where(event < dynamics.nothing, draw.pick(true, event), epochs - true.sum(axis=0))
     reached = wait < ahead
     ratio = jnp.where(reached, rate / (epochs * chance), 1)
-    return _Move(paths, wait, jnp.where(reached, event, world.nothing), ratio)
+    return _Move(paths, wait, jnp.where(reached, event, dynamics.nothing), ratio)
 
 
 def _transform(
-    world: World, rule: Biasing, paths: Paths, speeds: Array, bias: _Bias, *us: Array
+    dynamics: ClockDynamics, rule: Biasing, paths: Paths, speeds: Array, bias: _Bias, *us: Array
 ) -> _Move:
-    events = np.arange(world.nothing, dtype=np.int32)[:, None]
+    events = np.arange(dynamics.nothing, dtype=np.int32)[:, None]
     scheduled, lives = jnp.where(rule.is_life, 0, speeds), jnp.where(rule.is_life, speeds, 0)
-    clock, waiting = kernel.unwound(world, paths, scheduled > 0)
-    paths = kernel.wind(world, paths, clock, -jnp.log(us[2]))
-    waits = kernel.waits_of(paths, scheduled)
+    clock, waiting = clock_step.unwound(dynamics, paths, scheduled > 0)
+    paths = clock_step.wind(dynamics, paths, clock, -jnp.log(us[2]))
+    waits = clock_step.waits_of(paths, scheduled)
     wanted = bias(-jnp.log1p(-rule.p) / jnp.maximum(waits.min(axis=0), 1e-200))[0]
     total = wanted.sum(axis=0)
-    failure, remaining = -jnp.log(us[0]) / total, jnp.maximum(world.horizon - paths.time, 0)
-    wait, event = kernel.race(world, paths, scheduled, waits, jnp.minimum(failure, remaining))
+    failure, remaining = -jnp.log(us[0]) / total, jnp.maximum(dynamics.horizon - paths.time, 0)
+    wait, event = clock_step.race(
+        dynamics, paths, scheduled, waits, jnp.minimum(failure, remaining)
+    )
     life, chance, _ = draw.choose(wanted, jnp.zeros_like(total), us[1])
     fails = (total > 0) & (wait >= failure) & ~waiting
-    wait, event = jnp.where(waiting, 0, wait), jnp.where(waiting, world.nothing, event)
+    wait, event = jnp.where(waiting, 0, wait), jnp.where(waiting, dynamics.nothing, event)
     span = jnp.where(wait < np.inf, wait, 0)
-    now = world.laws.hazards(events, paths.age)
-    gained = jnp.where(rule.is_life, world.laws.gained(events, paths.age, lives * span, now), 0)
-    hazard = world.laws.hazards(life, draw.pick(paths.age + lives * span, life))[1]
+    now = dynamics.laws.hazards(events, paths.age)
+    gained = jnp.where(rule.is_life, dynamics.laws.gained(events, paths.age, lives * span, now), 0)
+    hazard = dynamics.laws.hazards(life, draw.pick(paths.age + lives * span, life))[1]
     ratio = jnp.exp(total * span - gained.sum(axis=0))
     ratio *= jnp.where(fails, hazard * draw.pick(lives, life) / (total * chance), 1)
     return _Move(paths, wait, jnp.where(fails, life, event), ratio)
 
 
 def _step(
-    world: World, rule: Biasing, lanes: Lanes, stream: draw.Stream
+    dynamics: ClockDynamics, rule: Biasing, lanes: Lanes, stream: draw.Stream
 ) -> tuple[Lanes, draw.Stream]:
-    stream, uniforms = kernel.uniforms(stream, 3)
+    stream, uniforms = draw.uniforms(stream, 3)
     state = lanes.paths.state
-    invalid = world.invalid(state)[0]
-    busy, earning = (lanes.end == 0) & ~invalid, jnp.where(world.stops, 0, world.score(state)[0])
-    speeds = draw.once(jnp.where(busy, world.speeds(state), 0))
-    bias = functools.partial(_failure_rates, world, rule, lanes, speeds, earning > 0)
+    invalid = dynamics.invalid(state)[0]
+    busy, earning = (
+        (lanes.end == 0) & ~invalid,
+        jnp.where(dynamics.stops, 0, dynamics.score(state)[0]),
+    )
+    speeds = draw.once(jnp.where(busy, dynamics.speeds(state), 0))
+    bias = functools.partial(_failure_rates, dynamics, rule, lanes, speeds, earning > 0)
     method = _thin if rule.thins else _transform
-    paths, wait, event, ratio = method(world, rule, lanes.paths, speeds, bias, *uniforms)
-    if world.immediates:
-        chances = kernel.immediate_chances(world, speeds)
+    paths, wait, event, ratio = method(dynamics, rule, lanes.paths, speeds, bias, *uniforms)
+    if dynamics.immediates:
+        chances = clock_step.immediate_chances(dynamics, speeds)
         masses = (1 - _BALANCED) * chances + _BALANCED * normalise(jnp.where(chances > 0, 1.0, 0.0))
-        fires, chosen, odds = kernel.choose_immediate(world, chances, masses, uniforms[1])
+        fires, chosen, odds = clock_step.choose_immediate(dynamics, chances, masses, uniforms[1])
         wait, event = jnp.where(fires, 0, wait), jnp.where(fires, chosen, event)
         ratio = jnp.where(fires, odds, ratio)
     dead = busy & (wait == np.inf)
     moves = busy & ~dead
-    wait, event = draw.once((jnp.where(moves, wait, 0), jnp.where(moves, event, world.nothing)))
-    fired = event < world.nothing
-    expired = moves & ~fired & (wait >= world.horizon - paths.time)
+    wait, event = draw.once((jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing)))
+    fired = event < dynamics.nothing
+    expired = moves & ~fired & (wait >= dynamics.horizon - paths.time)
     weight = lanes.weight * jnp.where(moves, ratio, 1)
 
-    after = kernel.move(world, paths, speeds, wait, event)
-    failed = fired & world.stops & (world.score(after.state)[0] > 0)
-    gain = failed + earning * jnp.where(world.instant, expired, wait)
-    end = kernel.first_end(
+    after = clock_step.move(dynamics, paths, speeds, wait, event)
+    failed = fired & dynamics.stops & (dynamics.score(after.state)[0] > 0)
+    gain = failed + earning * jnp.where(dynamics.instant, expired, wait)
+    end = clock_step.first_end(
         (failed, End.TARGET),
         (invalid, End.INVALID),
-        ((weight == 0) | (fired & world.avoid(after.state)[0]), End.LOST),
-        (fired & rule.cycles & kernel.regenerates(world, after), End.HOME),
+        ((weight == 0) | (fired & dynamics.avoid(after.state)[0]), End.LOST),
+        (fired & rule.cycles & clock_step.regenerates(dynamics, after), End.HOME),
         (dead, End.DEADLOCK),
         (expired, End.TIME),
     )
@@ -211,7 +220,9 @@ def _step(
 
 @compiled
 def advance(
-    world: World, rule: Biasing, lanes: Lanes, stream: draw.Stream
+    dynamics: ClockDynamics, rule: Biasing, lanes: Lanes, stream: draw.Stream
 ) -> tuple[Lanes, draw.Stream]:
     """A few steps of each lane."""
-    return jax.lax.fori_loop(0, _BLOCK, lambda _, both: _step(world, rule, *both), (lanes, stream))
+    return jax.lax.fori_loop(
+        0, _BLOCK, lambda _, both: _step(dynamics, rule, *both), (lanes, stream)
+    )

@@ -8,13 +8,13 @@ But a route that no stand-in shows would never be sampled, so `Probes` look for 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrare.methods.learned.probes import Probes
-from jaxrare.methods.learned.region import Stepper, solve_by_factors
+from jaxrare.methods.learned.region import Scopes, solve_by_factors
+from jaxrare.structure.subchain import Jumps, SubChain
 
 _BATCH = 2**21  # array elements in one evaluation of the rates
 _MOST_NODES = 600_000
@@ -36,113 +36,81 @@ class Solved(NamedTuple):
     cut_off: float
 
 
-class Summary:
+class Aggregation(SubChain):
     """The keys of the open modes, up to a load of `reach` times what their homes span.
 
     Attributes:
-        keys: Sorted.
         shifts: What each event that only adds constants adds to each mode's key.
         general: The other events.
         faithful: The last probes found no key missing, and no cause that the load hides.
     """
 
-    def __init__(self, stepper: Stepper, reach: float) -> None:
-        self.stepper, chain = stepper, stepper.chain
+    def __init__(self, scopes: Scopes, reach: float) -> None:
+        super().__init__(chain := scopes.chain, scopes.keys, checked=False)
+        self.scopes = scopes
         steps, self.general = chain.increments
-        self.shifts = steps.T.astype(np.uint64) @ stepper.salts
+        self.shifts = steps.T.astype(np.uint64) @ scopes.salts
         # Events with one shift lead to one key, so their rates are summed before any sorting.
         labels = self.shifts.copy()
         labels[self.general] = np.arange(1, len(self.general) + 1, dtype=np.uint64)[:, None] << 50
         self._kinds = np.stack([np.unique(c, return_inverse=True)[1] for c in labels.T], axis=1)
-        self._loads = np.stack([mode.load for mode in stepper.modes], axis=1)
-        self._spans = np.array([mode.span for mode in stepper.modes])
+        self._loads = np.stack([mode.load for mode in scopes.modes], axis=1)
+        self._spans = np.array([mode.span for mode in scopes.modes])
         self._highest = reach * (self._spans + 20)
         self._rng = np.random.default_rng(3)
-        self._list()
-
-    def _list(self) -> None:
-        stepper = self.stepper
-        seeds = ~stepper.closed[stepper.home_modes]
-        first = np.unique(stepper.home_keys[seeds], return_index=True)[1]
-        states, modes = stepper.home_states[:, seeds][:, first], stepper.home_modes[seeds][first]
-        nodes: list[Any] = []
-        edges: list[Any] = []
-        known = np.zeros(0, np.uint64)
+        seeds = ~scopes.closed[scopes.home_modes]
+        self.add(scopes.home_states[:, seeds], scopes.home_modes[seeds])
         for _ in range(_PROBE_ROUNDS):
-            while len(modes) and len(known) < _MOST_NODES:
-                keys = stepper.keys(states, modes)
-                known = np.sort(np.append(known, keys), kind="stable")
-                size, onward = max(_BATCH // len(self.shifts), 1), []
-                for at in (slice(n, n + size) for n in range(0, len(modes), size)):
-                    node, edge, new = self._expand(states[:, at], modes[at], keys[at], known)
-                    nodes.append(node)
-                    edges.append(edge)
-                    onward.append(new)
-                states, modes = self._distinct(onward)
-            probes = Probes(stepper, self._kinds, self._rng)
-            fresh = ~np.isin(probes.keys, known)
-            found = probes.states[:, fresh], probes.modes[fresh], probes.keys[fresh]
-            states, modes = self._distinct([found])
-            if probes.hidden_cause or not len(modes):
+            whole, probes = self.grow(_MOST_NODES), Probes(scopes, self._kinds, self._rng)
+            fresh = (self.numbering.find(probes.keys) < 0) & self._fits(probes.states, probes.modes)
+            self.faithful = whole and not (probes.hidden_cause or fresh.any())
+            if probes.hidden_cause or not (whole and fresh.any()):
                 break
-        self.faithful = not (probes.hidden_cause or len(modes))
-        keys, modes, ends, reward, pace = map(np.concatenate, zip(*nodes, strict=True))
-        order = np.argsort(keys)
-        self.keys, self.modes = keys[order], modes[order]
-        self._ends, self._reward, self._pace = ends[order], reward[order], pace[order]
-        source, target, self._rate = map(np.concatenate, zip(*edges, strict=True))
-        self._source, self._target = self.find(source), self.find(target)
-        homes = self.find(self.home_keys[seeds])
-        self._homes = np.isin(np.arange(len(keys)), homes)
+            self.add(probes.states[:, fresh], probes.modes[fresh])
+        batches = np.array_split(np.arange(self.size), 1 + self.size * len(chain.start) // _BATCH)
+        facts = (self._facts(self.states_at(nodes), self.labels[nodes]) for nodes in batches)
+        self._ends, self._reward, self._pace = map(np.concatenate, zip(*facts, strict=True))
+        self._homes = np.isin(self.keys, self.home_keys[seeds])
 
-    def _distinct(self, found: Iterable[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, np.ndarray]:
-        """Of some (states, modes, keys), a state and mode for each key up to the highest load."""
-        states, modes, keys = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
-        load = (self._loads[:, modes] * (states - self.stepper.chain.start[:, None])).sum(axis=0)
-        first = np.unique(keys, return_index=True)[1]
-        first = first[np.abs(load[first]) <= self._highest[modes[first]]]
-        return states[:, first], modes[first]
+    def _fits(self, states: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        load = (self._loads[:, modes] * (states - self.chain.start[:, None])).sum(axis=0)
+        return np.abs(load) <= self._highest[modes]
+
+    def _facts(self, states: np.ndarray, modes: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Whether paths end in each state, its reward, and its pace."""
+        scopes, stops = self.scopes, self.scopes.setting.query.stops_at_target
+        holds, reward = scopes.terms(states)[modes, np.arange(len(modes))], np.zeros(len(modes))
+        if holds.any() and not stops:
+            reward = np.where(holds, np.maximum(scopes.reward(states)[0], _FAINTEST), 0)
+        return holds & stops, reward, self.chain.pace(states)
+
+    @property
+    def batch(self) -> int:
+        return max(_BATCH // len(self.shifts), 1)
+
+    def jumps(self, nodes: np.ndarray) -> Jumps:
+        """One event of each kind, drawn in proportion to its rate, stands for them all."""
+        states, modes = self.states_at(nodes), self.labels[nodes]
+        rates, kinds = self.rates(states) * ~self._facts(states, modes)[0], self._kinds[:, modes]
+        summed = np.bincount((kinds * len(nodes) + np.arange(len(nodes))).ravel(), rates.ravel())
+        kind, lane = np.divmod(np.flatnonzero(summed), len(nodes))
+        running = np.cumsum(rates[:, lane] * (kinds[:, lane] == kind), axis=0)
+        event = (running <= running[-1] * self._rng.random(len(lane))).sum(axis=0)
+        after = self.chain.unchecked_successors(states[:, lane], event)
+        return Jumps(nodes[lane], event, summed[summed > 0], after)
+
+    def entered(self, jumps: Jumps) -> tuple[np.ndarray, np.ndarray]:
+        modes = self.labels[jumps.source]
+        return modes, self.in_range(jumps.after) & self._fits(jumps.after, modes)
 
     @property
     def home_keys(self) -> np.ndarray:
-        """For each of the stepper's homes, its key at each load; the last is repeated."""
+        """For each of the scopes's homes, its key at each load; the last is repeated."""
         level = np.minimum(np.arange(self._spans.max()), self._spans[:, None] - 1)
-        return self.stepper.home_keys[:, None] + level[self.stepper.home_modes].astype(np.uint64)
-
-    def find(self, keys: np.ndarray) -> np.ndarray:
-        """The position of each key, or -1."""
-        position = np.searchsorted(self.keys, keys) % len(self.keys)
-        return np.where(self.keys[position] == keys, position, -1)
-
-    def _expand(
-        self, states: np.ndarray, modes: np.ndarray, keys: np.ndarray, known: np.ndarray
-    ) -> tuple[tuple[np.ndarray, ...], ...]:
-        """Some nodes' facts, their edges, and a state for each key that they newly reach."""
-        stepper, chain, query = self.stepper, self.stepper.chain, self.stepper.setting.query
-        lanes = np.arange(len(modes))
-        holds = stepper.terms(states)[modes, lanes]
-        ends, reward = holds & query.stops_at_target, np.zeros(len(modes))
-        if holds.any() and not query.stops_at_target:
-            reward = np.where(holds, np.maximum(stepper.reward(states)[0], _FAINTEST), 0)
-        rates = np.nan_to_num(chain.rate_program(states), posinf=0).clip(0) * ~ends
-        kinds = self._kinds[:, modes]
-        summed = np.bincount((kinds * len(modes) + lanes).ravel(), rates.ravel())
-        kind, lane = np.divmod(np.flatnonzero(summed), len(modes))
-        # One event of each kind, drawn in proportion to its rate, stands for them all.
-        running = np.cumsum(rates[:, lane] * (kinds[:, lane] == kind), axis=0)
-        event = (running <= running[-1] * self._rng.random(len(lane))).sum(axis=0)
-        after = chain.unchecked_successors(states[:, lane], event)
-        target = stepper.keys(after, modes[lane])
-        new = known[np.searchsorted(known, target) % len(known)] != target
-        new &= ((after >= chain.low[:, None]) & (after <= chain.high[:, None])).all(axis=0)
-        return (
-            (keys, modes, ends, reward, chain.pace(states)),
-            (keys[lane], target, summed[summed > 0]),
-            (after[:, new], modes[lane[new]], target[new]),
-        )
+        return self.scopes.home_keys[:, None] + level[self.scopes.home_modes].astype(np.uint64)
 
     def solve(self, discount: float) -> Solved:
-        source, target, rate, size = self._source, self._target, self._rate, len(self.keys)
+        source, target, rate, size = self.source, self.target, self.rate, self.size
         listed = target >= 0  # the others are left out, so the highest load reflects
         down, home = listed & self._ends[target], listed & self._homes[target]
         inner = listed & ~down & ~home

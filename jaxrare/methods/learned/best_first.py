@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.methods.learned.region import UNLISTED, Edges, Guess, Region, Stepper, Values
+from jaxrare.methods.learned.region import UNLISTED, Edges, Guess, Region, Scopes, Values
 from jaxrare.model import expr
-from jaxrare.structure import walks
+from jaxrare.structure.keys import keys_of
 
 _GROWTH = 8  # each batch adds this fraction of the nodes, inverted
 _SMALLEST_BATCH = 48
@@ -24,33 +24,23 @@ _LONGEST_DIVE = 12  # batches that each rare event is followed for, at least
 _SOLVED_AT = (0.1, 0.4)  # of the budget
 
 
-def _seeded(stepper: Stepper, guess: Guess | None) -> tuple[Region, np.ndarray, np.ndarray, Edges]:
-    _, first = np.unique(stepper.home_keys, return_index=True)
-    first = first[stepper.closed[stepper.home_modes[first]]]
-    states, modes, region = (
-        stepper.home_states[:, first],
-        stepper.home_modes[first],
-        Region(stepper),
-    )
-    return region, states, modes, region.add(states, modes, guess)
+def _seeded(scopes: Scopes, guess: Guess | None) -> tuple[Region, Edges]:
+    region, closed = Region(scopes), scopes.closed[scopes.home_modes]
+    return region, region.extend(scopes.home_states[:, closed], scopes.home_modes[closed], guess)
 
 
-def list_whole(stepper: Stepper, budget: int) -> Region | None:
+def list_whole(scopes: Scopes, budget: int) -> Region | None:
     """Every state of every closed mode, unless that takes more than `budget` edges."""
-    region, states, modes, edges = _seeded(stepper, None)
+    (region, edges), first = _seeded(scopes, None), 0
     while True:
         new = np.flatnonzero((edges.target == UNLISTED) & ~region.is_listed(edges.key))
         new = new[np.unique(edges.key[new], return_index=True)[1]]
         if not len(new):
             return region
-        if region.edge_count + len(new) * len(edges.key) / len(modes) > budget:
+        if region.edge_count + len(new) * len(edges.key) / (region.size - first) > budget:
             return None
-        source = edges.source[new]
-        states, modes = (
-            stepper.after(states[:, source], modes[source], edges.event[new]),
-            modes[source],
-        )
-        edges = region.add(states, modes, None)
+        onward, first = region.behind(edges.source[new] + first, edges.event[new]), region.size
+        edges = region.extend(*onward, None)
 
 
 class _Frontier(NamedTuple):
@@ -70,14 +60,14 @@ class _Frontier(NamedTuple):
 
 
 class _Search:
-    def __init__(self, stepper: Stepper, guess: Guess, discount: float) -> None:
-        self.stepper, self.guess, self.discount = stepper, guess, discount
-        read = expr.variables_of(*(mode.condition for mode in stepper.modes))
-        self.unmentioned = ~np.isin(list(stepper.setting.model.rows), list(read))
-        self.served = np.zeros(len(stepper.chain.events))
-        self.region, states, _, edges = _seeded(stepper, guess)
+    def __init__(self, scopes: Scopes, guess: Guess, discount: float) -> None:
+        self.guess, self.discount = guess, discount
+        read = expr.variables_of(*(mode.condition for mode in scopes.modes))
+        self.unmentioned = ~np.isin(list(scopes.setting.model.rows), list(read))
+        self.served = np.zeros(len(scopes.chain.events))
+        self.region, edges = _seeded(scopes, guess)
         self.rarest, self.rarity = np.zeros(self.region.size, int), np.full(self.region.size, 2.0)
-        self.surroundings = walks.keys_of(states[self.unmentioned])
+        self.surroundings = keys_of(self.region.states_at()[self.unmentioned])
         ones = np.ones(self.region.size)
         self.frontier = self._onward(edges, 0, ones, ones)
 
@@ -114,13 +104,11 @@ class _Search:
         picked = np.concatenate(chosen)
         batch = frontier.take(picked[np.unique(frontier.key[picked], return_index=True)[1]])
 
-        (states, modes, _), first = self.region.nodes, self.region.size
-        modes = modes[batch.source]
-        states = self.stepper.after(states[:, batch.source], modes, batch.event)
-        edges = self.region.add(states, modes, self.guess)
+        (states, modes), first = self.region.behind(batch.source, batch.event), self.region.size
+        edges = self.region.extend(states, modes, self.guess)
         self.rarest = np.append(self.rarest, batch.rarest)
         self.rarity = np.append(self.rarity, batch.rarity)
-        self.surroundings = np.append(self.surroundings, walks.keys_of(states[self.unmentioned]))
+        self.surroundings = np.append(self.surroundings, keys_of(states[self.unmentioned]))
         stay = batch.forward / (
             np.bincount(edges.source, edges.rate, len(modes)) + self.discount + 1e-300
         )
@@ -140,8 +128,7 @@ class _Search:
 
 def surprise(region: Region, values: Values, guess: Guess) -> np.ndarray:
     """By what factor each node's value exceeds its guess, or 1."""
-    states, modes, _ = region.nodes
-    return np.clip(values.value / guess(states, modes), 1, 1e100)
+    return np.clip(values.value / guess(region.states_at(), region.labels), 1, 1e100)
 
 
 def _top(scores: np.ndarray, count: int) -> np.ndarray:
@@ -159,10 +146,10 @@ def _leaders(scores: np.ndarray, tags: np.ndarray) -> np.ndarray:
 
 
 def list_best(
-    stepper: Stepper, guess: Guess, discount: float, budget: int, cancelled: Callable[[], bool]
+    scopes: Scopes, guess: Guess, discount: float, budget: int, cancelled: Callable[[], bool]
 ) -> Region:
     """The states that matter most, within about `budget` edges."""
-    search, reviews = _Search(stepper, guess, discount), list(_SOLVED_AT)
+    search, reviews = _Search(scopes, guess, discount), list(_SOLVED_AT)
     region = search.region
     while len(search.frontier.key) and region.edge_count < budget and not cancelled():
         if reviews and region.edge_count > reviews[0] * budget:

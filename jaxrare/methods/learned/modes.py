@@ -1,4 +1,4 @@
-"""Splits a failure condition into modes, each with the variables that it depends on."""
+"""The modes that excursions steer for, each with its key and its home states."""
 
 from __future__ import annotations
 
@@ -9,21 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare.limits import Limits
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
-from jaxrare.structure import conditions, walks
+from jaxrare.structure import conditions, modes, walks
 from jaxrare.structure.cones import Cones
+from jaxrare.structure.keys import salts as salts_of
+from jaxrare.structure.parts import sizes
 from jaxrare.structure.setting import Setting
-
-_SMALL = 5_000  # states; terms that overlap within so few are solved together
-_LISTABLE = 50_000
-_OFTEN = 0.005  # the least share of time that a mode must spend at home
-_MANY = 120  # terms, from which one mode's value costs too much: its terms times the events
-_SCATTERED = 0.35  # the share of ordinary states that differ, past which they cannot be listed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Mode:
+class SteeredMode:
     """One way for a path to end.
 
     Attributes:
@@ -50,13 +47,7 @@ class Mode:
         return not self.load.any()
 
 
-@dataclasses.dataclass
-class _Group:
-    terms: list[Expr]
-    scope: frozenset[str]
-
-
-def find_modes(setting: Setting, *, closed: bool = False) -> list[Mode]:
+def find_modes(setting: Setting, *, closed: bool = False) -> list[SteeredMode]:
     """The modes of the query's target or reward, and then those of its avoided set.
 
     Args:
@@ -68,7 +59,7 @@ def find_modes(setting: Setting, *, closed: bool = False) -> list[Mode]:
         mode
         for is_loss, condition in ((False, setting.scoring), (True, avoid))
         for group in finder.groups(condition)
-        for mode in finder.modes(group, is_loss)
+        for mode in finder.steered(group, is_loss)
     ]
 
 
@@ -78,10 +69,7 @@ class _Finder:
         self.model, self.chain, self.phases = setting.model, setting.chain, setting.phases
         self.mentioned = expr.variables_of(setting.scoring, setting.query.avoid)
         self.cones = Cones(self.model)
-        self.sizes = {
-            v.name: math.inf if v.low is None or v.high is None else v.high - v.low + 1.0
-            for v in self.model.variables
-        }
+        self.sizes = sizes(self.model)
         self.homes = self.phases.anchors
         if self.phases.window:
             self.homes = np.unique(np.column_stack([self.homes, self.phases.usual]), axis=1)
@@ -90,36 +78,36 @@ class _Finder:
     def size(self, scope: Iterable[str]) -> float:
         return math.prod(self.sizes[name] for name in scope)
 
-    def groups(self, condition: Expr) -> list[_Group]:
-        singles = []
-        for term in conditions.parts(condition, "or"):
-            whole = self._single(term)
-            cuts = conditions.cut_sets(term) if self.size(whole.scope) > _LISTABLE else None
-            singles += [whole] if cuts is None else [self._single(cut) for cut in cuts]
-        groups: list[_Group] = []
-        for cluster in _clusters(singles):
-            if self.size(frozenset().union(*(g.scope for g in cluster))) <= _SMALL:
-                groups.append(_joined(cluster))
+    def split(self, condition: Expr, *, cuts: bool = True) -> list[modes.Mode]:
+        return modes.split(condition, self.cones.closure, cut=lambda m: cuts and self._is_large(m))
+
+    def _is_large(self, mode: modes.Mode) -> bool:
+        return self.size(mode.scope) > Limits.listable_mode
+
+    def groups(self, condition: Expr) -> list[modes.Mode]:
+        """Overlapping terms are one mode where they are small together, or too large apart."""
+        groups: list[modes.Mode] = []
+        for cluster in modes.overlapping(self.split(condition)):
+            if self.size((whole := modes.joined(cluster)).scope) <= Limits.small_mode:
+                groups.append(whole)
                 continue
-            large = [group for group in cluster if self.size(group.scope) > _LISTABLE]
-            kept = [_joined(overlapping) for overlapping in _clusters(large)]
+            large = list(filter(self._is_large, cluster))
+            kept = [modes.joined(overlapping) for overlapping in modes.overlapping(large)]
             for group in sorted(cluster, key=lambda g: -len(g.scope)):
-                if self.size(group.scope) <= _LISTABLE:
-                    if wider := next((g for g in kept if group.scope <= g.scope), None):
-                        wider.terms += group.terms
-                    else:
+                if not self._is_large(group):
+                    wider = next((k for k, g in enumerate(kept) if group.scope <= g.scope), None)
+                    if wider is None:
                         kept.append(group)
+                    else:
+                        kept[wider] = modes.joined([kept[wider], group])
             groups += kept
         return groups
 
-    def _single(self, term: Expr) -> _Group:
-        return _Group([term], self.cones.closure(expr.variables_of(term)))
-
     def _salts(self, scope: Iterable[str]) -> np.ndarray:
         inside = np.isin(list(self.model.rows), list(scope))
-        return np.where(inside, walks.salts(len(inside)), np.uint64(0))
+        return np.where(inside, salts_of(len(inside)), np.uint64(0))
 
-    def modes(self, group: _Group, is_loss: bool) -> list[Mode]:
+    def steered(self, group: modes.Mode, is_loss: bool) -> list[SteeredMode]:
         salts = self._salts(group.scope)
         rows = np.flatnonzero(salts)
         keys, homes = (
@@ -127,30 +115,34 @@ class _Finder:
             for states in (self.phases.typical, self.homes)
         )
         at_home = float(np.isin(keys, homes).mean())
-        scattered = len(np.unique(keys)) > _SCATTERED * len(keys) and at_home < 10 * _OFTEN
+        scattered = (
+            len(np.unique(keys)) > Limits.scattered * len(keys) and at_home < 10 * Limits.often_home
+        )
         if (
             not self.closed
-            and self.size(group.scope) > _LISTABLE
-            and (scattered or at_home < _OFTEN or len(group.terms) >= _MANY)
+            and self._is_large(group)
+            and (scattered or at_home < Limits.often_home or len(group.terms) >= Limits.many_terms)
         ):
-            singles = [self._single(term) for term in dict.fromkeys(group.terms)]
+            singles = self.split(group.condition, cuts=False)
             split = [
                 self._open(single.terms[0], single.scope, is_loss)
-                if self.size(single.scope) > _LISTABLE
-                else self.modes(single, is_loss)[0]
+                if self._is_large(single)
+                else self.steered(single, is_loss)[0]
                 for single in singles
             ]
             if all(split):
                 return [mode for mode in split if mode]
         whole = expr.any_of(group.terms)
-        return [Mode(whole, is_loss, salts, self.homes, at_home, np.zeros(len(salts), np.int64))]
+        return [
+            SteeredMode(whole, is_loss, salts, self.homes, at_home, np.zeros(len(salts), np.int64))
+        ]
 
-    def _open(self, term: Expr, closure: frozenset[str], is_loss: bool) -> Mode | None:
+    def _open(self, term: Expr, closure: frozenset[str], is_loss: bool) -> SteeredMode | None:
         """A mode whose closure never recurs: a few variables, and the load of the others."""
         rows, chain, own = self.model.rows, self.chain, expr.variables_of(term)
         load, away = np.zeros(len(rows), np.int64), np.where(chain.start == chain.high, -1, 1)
         limit: Any = math.inf
-        if self.size(own) > _SMALL:  # then the term itself must be a bound on a sum
+        if self.size(own) > Limits.small_mode:  # then the term itself must be a bound on a sum
             if term.op not in ("lt", "le"):
                 return None
             weights, constant = conditions.linear_form(term.args[1] - term.args[0])
@@ -159,7 +151,9 @@ class _Finder:
             load[[rows[part.value] for part in weights]] = list(weights.values())
             limit, own = -constant - load @ chain.start, frozenset()
         surroundings = closure - self.mentioned
-        kept = own | (surroundings if self.size(own | surroundings) <= _SMALL else frozenset())
+        kept = own | (
+            surroundings if self.size(own | surroundings) <= Limits.small_mode else frozenset()
+        )
         if not load.any():
             writers = (self.model.events[k] for name in kept for k in self.cones.writers[name])
             read = expr.variables_of(*(tree for e in writers for tree in (e.guard, e.rate)))
@@ -178,30 +172,4 @@ class _Finder:
         homes = np.unique(np.where(load[:, None] != 0, chain.start[:, None], self.homes), axis=1)
         keys, bases = (salts @ s.astype(np.uint64) for s in (self.phases.typical, homes))
         at_home = float((keys - bases[:, None] < span).any(axis=0).mean())
-        return Mode(term, is_loss, salts, homes, at_home, load, span)
-
-
-def _joined(groups: list[_Group]) -> _Group:
-    terms = [term for group in groups for term in group.terms]
-    return _Group(terms, frozenset().union(*(group.scope for group in groups)))
-
-
-def _clusters(groups: list[_Group]) -> list[list[_Group]]:
-    """The groups, gathered by overlapping scopes, in their first order."""
-    parent = list(range(len(groups)))
-
-    def root(number: int) -> int:
-        while parent[number] != number:
-            parent[number] = parent[parent[number]]
-            number = parent[number]
-        return number
-
-    owner: dict[str, int] = {}
-    for number, group in enumerate(groups):
-        for name in group.scope:
-            first = root(owner.setdefault(name, number))
-            parent[root(number)] = first
-    clusters: dict[int, list[_Group]] = {}
-    for number, group in enumerate(groups):
-        clusters.setdefault(root(number), []).append(group)
-    return list(clusters.values())
+        return SteeredMode(term, is_loss, salts, homes, at_home, load, span)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrare.methods.learned.modes import Mode
+from jaxrare.methods.learned.modes import SteeredMode
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.program import Program
@@ -27,7 +27,7 @@ _LARGEST_VOTE = 150
 
 
 @dataclasses.dataclass(frozen=True)
-class Outline:
+class Prior:
     """The structure of the guess, and its numbers at one discount.
 
     Attributes:
@@ -69,7 +69,7 @@ class Outline:
         return 1 / ((float(np.median(rates)) if len(rates) else 0.0) + discount or 1.0)
 
 
-def outline(setting: Setting, modes: Sequence[Mode]) -> Outline:
+def prior(setting: Setting, modes: Sequence[SteeredMode]) -> Prior:
     """Unfold flags into the guards that set them, factor out shared leaves, and find routes."""
     trees, flags = [mode.condition for mode in modes], set[Expr]()
     for round_ in range(_UNFOLDINGS + 1):
@@ -86,7 +86,7 @@ def outline(setting: Setting, modes: Sequence[Mode]) -> Outline:
         flags |= set(causes)
         trees = [conditions.normal_form(tree) for tree in expr.substitute(trees, causes)]
     rows = {str(number): number for number in leaves.values()}
-    return Outline(
+    return Prior(
         distances=distances,
         tree=Program(values, rows, {}, "real"),
         owner=np.array([mode for mode, _ in terms], np.int32),

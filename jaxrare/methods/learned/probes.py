@@ -1,6 +1,6 @@
 """Walks that ignore the rates, to find what the key of an open mode does not show.
 
-A summary knows each key by one state. That state never shows what variables outside the key would
+An aggregation knows each key by one state. That never shows what variables outside the key would
 do to it, as in a queue. Nor does it show that one rare variable of the load does more than the
 others, as a part that takes the whole crew does.
 """
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxrare.methods.learned.region import Stepper
+from jaxrare.methods.learned.region import Scopes
 
 _FEWEST, _MOST, _FOR_EACH_MODE, _STEPS = 512, 2048, 8, 12
 _RARE = 1e-3  # of the rate at which a mode's own variables move
@@ -27,19 +27,19 @@ class Probes:
         hidden_cause: A rare event left a mode's own rates unlike a usual event of its kind did.
     """
 
-    def __init__(self, stepper: Stepper, kinds: np.ndarray, rng: np.random.Generator) -> None:
-        self._chain = chain = stepper.chain
-        typical, stops = stepper.setting.phases.typical, stepper.setting.query.stops_at_target
-        modes = np.flatnonzero(~stepper.closed)
+    def __init__(self, scopes: Scopes, kinds: np.ndarray, rng: np.random.Generator) -> None:
+        self._chain = chain = scopes.chain
+        typical, stops = scopes.setting.phases.typical, scopes.setting.query.stops_at_target
+        modes = np.flatnonzero(~scopes.closed)
         count = int(np.clip(_FOR_EACH_MODE * len(modes), _FEWEST, _MOST))
         modes, lanes = np.resize(rng.permutation(modes), count), np.arange(count)
-        inside = (stepper.salts != 0) & np.stack([mode.load == 0 for mode in stepper.modes], axis=1)
+        inside = (scopes.salts != 0) & np.stack([mode.load == 0 for mode in scopes.modes], axis=1)
         own = (chain.writes.T @ inside.astype(np.float32) > 0)[:, modes]
-        touches, kinds = stepper.touches[:, modes], kinds[:, modes]
+        touches, kinds = scopes.touches[:, modes], kinds[:, modes]
         states, visited = typical[:, rng.integers(typical.shape[1], size=count)], []
         rates, self.hidden_cause = self._rates(states), False
         for _ in range(_STEPS):
-            rates *= ~(stops & stepper.terms(states).any(axis=0))
+            rates *= ~(stops & scopes.terms(states).any(axis=0))
             mood = rng.random(count)
             liking = rng.random(rates.shape) + own * (mood < 0.4) + touches * (mood < 0.85)
             event = np.where(rates > 0, liking, -1).argmax(axis=0)
@@ -54,7 +54,7 @@ class Probes:
             self.hidden_cause |= bool((unlike & own & rare).any())
             visited.append(states)
         self.states, self.modes = np.hstack(visited), np.tile(modes, _STEPS)
-        self.keys = np.concatenate([stepper.keys(states, modes) for states in visited])
+        self.keys = np.concatenate([scopes.keys(states, modes) for states in visited])
 
     def _rates(self, states: np.ndarray) -> np.ndarray:
         return np.nan_to_num(self._chain.rate_program(states), posinf=0).clip(0)

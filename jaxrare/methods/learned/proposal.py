@@ -15,13 +15,13 @@ from jaxtyping import Bool, Float, Int, UInt64
 
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.dynamics import Dynamics, Successors
+from jaxrare.engine.dynamics import Dynamics
 from jaxrare.engine.modes import Modes
 from jaxrare.engine.proposal import Context, LanewiseProposal, normalise
 from jaxrare.engine.sparse_lanes import only_where
-from jaxrare.methods.learned.tables import SummaryTable, Table
-from jaxrare.methods.learned.value_function import Survey
-from jaxrare.methods.learned.value_model import Fit, Shape
+from jaxrare.methods.learned.analysis import ModeAnalysis
+from jaxrare.methods.learned.approximation import Approximation, Fit
+from jaxrare.methods.learned.tables import AggregatedTable, RegionTable
 from jaxrare.structure.setting import Setting
 
 _TEMPERED = 0.01  # the share of each choice, off the table, that trusts the value half as much
@@ -30,7 +30,7 @@ _SPENT_DOWN = 1e-2  # the same, off the table and after the first reward
 
 
 class Steering(eqx.Module):
-    """A survey as arrays: the tables where they know, and the shape elsewhere.
+    """An analysis as arrays: the tables where they know, and the approximation elsewhere.
 
     Attributes:
         salts: The multipliers of each mode's key, over all the variables.
@@ -38,30 +38,30 @@ class Steering(eqx.Module):
     """
 
     modes: Modes
-    table: Table | None
-    summary: SummaryTable | None
+    table: RegionTable | None
+    aggregation: AggregatedTable | None
     is_open: Bool[Array, " modes"]
-    shape: Shape | None
-    successors: Successors | None
+    approximation: Approximation | None
     salts: UInt64[Array, "variables modes"] | None
     expected: Float[Array, " modes"]
     events: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, survey: Survey, *, with_table: bool = True) -> Steering:
-        modes, setting = survey.engine_modes(), survey.setting
-        fastest = setting.chain.rate_program(survey.stepper.home_states).sum(axis=0).max()
+    def of(cls, analysis: ModeAnalysis, *, with_table: bool = True) -> Steering:
+        modes, setting = analysis.engine_modes(), analysis.setting
+        fastest = setting.chain.rate_program(analysis.scopes.home_states).sum(axis=0).max()
         return cls(
             modes=modes,
-            table=Table.of(survey.region, survey.values)
-            if with_table and survey.region.size
+            table=RegionTable.of(analysis.region, analysis.values)
+            if with_table and analysis.region.size
             else None,
-            summary=SummaryTable.of(survey.summary, survey.summarised) if survey.summary else None,
-            is_open=~survey.stepper.closed,
-            shape=survey.shape,
-            successors=Successors.of(setting.chain) if survey.shape else None,
-            salts=survey.stepper.salts if survey.shape else None,
-            expected=modes.flux.min(axis=0) / (fastest + survey.discount),
+            aggregation=AggregatedTable.of(analysis.aggregation, analysis.aggregated)
+            if analysis.aggregation
+            else None,
+            is_open=~analysis.scopes.closed,
+            approximation=analysis.approximation,
+            salts=analysis.scopes.salts if analysis.approximation else None,
+            expected=modes.flux.min(axis=0) / (fastest + analysis.discount),
             events=len(setting.chain.events),
         )
 
@@ -72,14 +72,14 @@ class Steering(eqx.Module):
         mode: Int[Array, " lanes"],
         fit: Fit | None,
     ) -> Float[Array, "events lanes"]:
-        """The shape's value after each event: 0 at home, and the score where the path ends."""
-        assert self.shape is not None and self.successors is not None and self.salts is not None
-        after = draw.once(self.successors(state))
+        """The guessed value after each event: 0 at home, and the score where the path ends."""
+        assert self.approximation is not None and self.salts is not None
+        after = draw.once(dynamics.successors(state))
         salts = draw.once(jnp.take(self.salts, mode, axis=1, mode="clip"))
         key = (after.astype(jnp.uint64) * salts[:, None]).sum(axis=0)
         homes = jnp.take(self.modes.homes - self.modes.offsets, mode, axis=1, mode="clip")
         flat, modes = after.reshape(len(state), -1), jnp.tile(mode, len(key))
-        value = jnp.minimum(self.shape(flat, modes, fit), self.shape.ceiling)
+        value = jnp.minimum(self.approximation(flat, modes, fit), self.approximation.ceiling)
         if dynamics.stops_at_target:
             value = jnp.where(self.modes.terms(flat).any(0), self.modes.share(flat, modes), value)
         return jnp.where((key == homes[:, None]).any(axis=0), 0, value.reshape(key.shape))
@@ -89,30 +89,39 @@ class Learned(LanewiseProposal):
     """Chooses each term of (R + s) v = c + sum of r v in proportion to its size.
 
     With the true v that has zero variance. Each excursion steers for one failure mode, by that
-    mode's v: a solved table over the states that matter most, and beyond it the shape of the
+    mode's v: a solved table over the states that matter most, and beyond it a prior from the
     failure condition with learned corrections.
 
     Attributes:
         fit: The corrections; None before training, or where the table is whole.
         effort: How many states the table may list.
         steering: Built by `prepare` for one model and query, and never stored.
+        closed: Whether the modes of the fit sum no variables into a load; None if unknown.
     """
 
     _vetted: ClassVar[bool] = True
-    _family: ClassVar[str] = "methods.learned.training"
+    _method: ClassVar[str] = "learned"
+    _descents: ClassVar[tuple[tuple[int, float], ...]] = ((30, 0.002),)
     _derived: ClassVar[tuple[str, ...]] = ("steering",)
 
     fit: Fit | None = None
     effort: Int[Array, ""] = eqx.field(default=0, converter=np.asarray)
     steering: Steering | None = None
+    closed: Bool[Array, ""] | None = np.False_
 
     def prepare(self, setting: Setting) -> Learned:
-        return self.steered_by(Survey(setting, self.fit, int(self.effort)))
+        return self.steered_by(
+            ModeAnalysis(setting, self.fit, int(self.effort), closed=bool(self.closed))
+        )
 
-    def steered_by(self, survey: Survey) -> Learned:
-        fit = survey.fit if survey.shape else None
+    def steered_by(self, analysis: ModeAnalysis) -> Learned:
+        fit = analysis.fit if analysis.approximation else None
         return dataclasses.replace(
-            self, fit=fit, effort=survey.effort, steering=Steering.of(survey)
+            self,
+            fit=fit,
+            effort=analysis.effort,
+            closed=np.bool_(analysis.closed),
+            steering=Steering.of(analysis),
         )
 
     def _modes(self) -> Modes | None:
@@ -124,10 +133,14 @@ class Learned(LanewiseProposal):
 
     def _width(self) -> int:
         assert self.steering is not None
-        shape, modes, events = self.steering.shape, self.steering.modes, self.steering.events
+        approximation, modes, events = (
+            self.steering.approximation,
+            self.steering.modes,
+            self.steering.events,
+        )
         network = 0 if self.fit is None else (self.fit.into.size + self.fit.out.size) // 16
-        each = 1 if shape is None else len(modes.is_loss) + shape.width + network
-        each += 0 if self.steering.summary is None else 8
+        each = 1 if approximation is None else len(modes.is_loss) + approximation.width + network
+        each += 0 if self.steering.aggregation is None else 8
         return each * events + 3 * modes.scopes.size
 
     def _masses(self, context: Context) -> tuple[Array, Array]:
@@ -137,21 +150,21 @@ class Learned(LanewiseProposal):
         key = draw.pick(steering.modes.keys(context.state), mode)
         if steering.table is not None:
             ahead = steering.table.ahead(key, mode)
-        if steering.summary is not None:
-            summarised = steering.summary.ahead(context.dynamics, context.state, key, mode)
-            ahead = jnp.where(jnp.take(steering.is_open, mode, mode="clip"), summarised, ahead)
+        if steering.aggregation is not None:
+            aggregated = steering.aggregation.ahead(context.dynamics, context.state, key, mode)
+            ahead = jnp.where(jnp.take(steering.is_open, mode, mode="clip"), aggregated, ahead)
         events, unlisted = rates * jnp.maximum(ahead, 0), jnp.zeros(mode.shape, bool)
-        if steering.shape is not None:
+        if steering.approximation is not None:
             unlisted = draw.once((ahead[0] < 0) & (mode >= 0))
 
-            def shaped() -> Array:
+            def approximated() -> Array:
                 guessed = functools.partial(steering.guessed, context.dynamics, fit=self.fit)
                 value = only_where(unlisted, guessed, context.state, mode)
                 tempered = normalise(rates * jnp.sqrt(value + (value == 0)) * (value > 0))
                 mixed = rates * value + tempered * (_TEMPERED * (rates * value).sum(axis=0))
                 return jnp.where(unlisted, mixed, events)
 
-            events = jax.lax.cond(unlisted.any(), shaped, lambda: events)
+            events = jax.lax.cond(unlisted.any(), approximated, lambda: events)
         # Stopping by a guess that is too low would double the weight at every step down. So off
         # the table a path collects its reward as it goes, and ends by roulette.
         total, guessing = events.sum(axis=0) + context.reward, unlisted & context.hit

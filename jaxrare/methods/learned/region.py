@@ -13,10 +13,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxrare.errors import TooLargeError
-from jaxrare.methods.learned.modes import Mode
+from jaxrare.methods.learned.modes import SteeredMode
 from jaxrare.model import expr
 from jaxrare.solver.linear import solve_system
 from jaxrare.structure.setting import Setting
+from jaxrare.structure.subchain import SubChain
 from jaxrare.structure.work import Meter
 
 Guess: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of (states, their modes)
@@ -41,22 +42,22 @@ class Edges(NamedTuple):
     guess: np.ndarray
 
 
-class Stepper:
-    """Steps states within their modes' scopes."""
+class Scopes:
+    """The modes as arrays: their keys, their homes, and the events that move them."""
 
-    def __init__(self, setting: Setting, modes: Sequence[Mode]) -> None:
+    def __init__(self, setting: Setting, modes: Sequence[SteeredMode]) -> None:
         self.setting, self.modes, self.chain = setting, modes, setting.chain
         self.salts = np.stack([mode.salts for mode in modes], axis=1)
         self.offsets = np.random.default_rng(2).integers(0, 2**64, len(modes), dtype=np.uint64)
         self.closed = np.array([mode.closed for mode in modes])
         self.terms = self.chain.program([mode.condition for mode in modes], "bool")
-        scopes = (self.salts != 0).astype(np.float32)
-        self.touches = self.chain.writes.T @ scopes > 0
-        self.frozen = scopes == 0
+        inside = (self.salts != 0).astype(np.float32)
+        self.touches = self.chain.writes.T @ inside > 0
+        self.frozen = inside == 0
         self.reward = self.chain.program([setting.query.reward], "real")
         names = list(setting.model.rows)
         reads = np.array([np.isin(names, list(expr.variables_of(m.condition))) for m in modes])
-        self.decided = reads.astype(np.float32) @ (1 - scopes) == 0  # a term, within a scope
+        self.decided = reads.astype(np.float32) @ (1 - inside) == 0  # a term, within a scope
         self.home_states = np.hstack([mode.homes for mode in modes])
         self.home_modes = np.repeat(np.arange(len(modes)), [m.homes.shape[1] for m in modes])
         self.home_keys = self.keys(self.home_states, self.home_modes)
@@ -65,72 +66,60 @@ class Stepper:
         salts = self.salts if len(self.modes) == 1 else self.salts[:, modes]
         return (states.astype(np.uint64) * salts).sum(axis=0) + self.offsets[modes]
 
-    def after(self, states: np.ndarray, modes: np.ndarray, events: np.ndarray) -> np.ndarray:
-        moved = self.chain.unchecked_successors(states, events)
-        return np.where(self.frozen[:, modes], states, moved) if self.frozen.any() else moved
 
-    def edges(self, states: np.ndarray, modes: np.ndarray, guess: Guess | None) -> Edges:
-        # Frozen variables may make nonsense of rates outside the scope, so nothing is checked.
-        rates = self.chain.rate_program(states)
-        source, event = np.nonzero(((rates > 0) & (rates < np.inf) & self.touches[:, modes]).T)
-        modes = modes[source]
-        after = self.after(states[:, source], modes, event)
-        key = self.keys(after, modes)
+class Region(SubChain):
+    """Nodes (a state, labelled by its mode) and their edges. The first nodes are the homes."""
+
+    def __init__(self, scopes: Scopes) -> None:
+        super().__init__(scopes.chain, scopes.keys, checked=False)
+        self.scopes, self.edge_count = scopes, 0
+        self._edges: list[Edges] = []
+
+    def allowed(self, nodes: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return self.scopes.touches[:, self.labels[nodes]]
+
+    def extend(self, states: np.ndarray, modes: np.ndarray, guess: Guess | None) -> Edges:
+        """List new nodes, in the order of their keys. Sources count from the first of them."""
+        scopes, known = self.scopes, self.size
+        self.add(states, modes)
+        source, event, rate, after = self.jumps(np.arange(known, self.size))
+        modes = self.labels[source]
+        key = scopes.keys(after, modes)
         _, first, copies = np.unique(key, return_index=True, return_inverse=True)
-        after, modes = after[:, first], modes[first]
-        target = np.where(np.isin(key[first], self.home_keys), HOME, UNLISTED)
-        if self.setting.query.stops_at_target:
-            holding = self.terms(after)
-            target[(holding & self.decided[:, modes]).any(axis=0)] = HOME
+        modes = modes[first]
+        after = np.where(scopes.frozen[:, modes], self.states_at(source[first]), after[:, first])
+        target = np.where(np.isin(key[first], scopes.home_keys), HOME, UNLISTED)
+        if scopes.setting.query.stops_at_target:
+            holding = scopes.terms(after)
+            target[(holding & scopes.decided[:, modes]).any(axis=0)] = HOME
             target[holding[modes, np.arange(len(modes))]] = DOWN
         # Paths are sent to a variable out of range, so that the engine reports it.
-        target[((after < self.chain.low[:, None]) | (after > self.chain.high[:, None])).any(0)] = (
-            DOWN
-        )
+        target[~self.in_range(after)] = DOWN
         value, unknown = np.where(target == HOME, 0.0, 1.0), target == UNLISTED
         if guess and unknown.any():
             value[unknown] = guess(after[:, unknown], modes[unknown])
-        return Edges(source, event, rates[event, source], key, target[copies], value[copies])
-
-
-class Region:
-    """Nodes (a mode and a state of it) and their edges. The first nodes are the homes."""
-
-    def __init__(self, stepper: Stepper) -> None:
-        self.stepper = stepper
-        self._nodes: list[tuple[np.ndarray, ...]] = []
-        self._edges: list[Edges] = []
-        self.listed = np.zeros(0, np.uint64)  # sorted keys
-        self.size = self.edge_count = 0
-
-    def add(self, states: np.ndarray, modes: np.ndarray, guess: Guess | None) -> Edges:
-        """List new nodes. The sources of the returned edges count from the first of them."""
-        keys, edges = self.stepper.keys(states, modes), self.stepper.edges(states, modes, guess)
-        self._nodes.append((states, modes, keys))
-        self._edges.append(edges._replace(source=edges.source + self.size))
-        new = np.sort(keys)
-        self.listed = np.insert(self.listed, np.searchsorted(self.listed, new), new)
-        self.size, self.edge_count = self.size + len(keys), self.edge_count + len(edges.key)
-        for stale in ("nodes", "edges", "homes", "pace", "reward"):
+        self._edges.append(Edges(source, event, rate, key, target[copies], value[copies]))
+        self.edge_count += len(key)
+        for stale in ("edges", "homes", "pace", "reward"):
             self.__dict__.pop(stale, None)
-        return edges
+        return self._edges[-1]._replace(source=source - known)
+
+    def behind(self, source: np.ndarray, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states and modes that some edges lead to. Variables outside a scope stay still."""
+        states, modes = self.states_at(source), self.labels[source]
+        moved = self.chain.unchecked_successors(states, event)
+        return np.where(self.scopes.frozen[:, modes], states, moved), modes
 
     def is_listed(self, keys: np.ndarray) -> np.ndarray:
-        return self.listed[np.searchsorted(self.listed, keys) % len(self.listed)] == keys
-
-    @functools.cached_property
-    def nodes(self) -> tuple[np.ndarray, ...]:
-        """The states, modes and keys."""
-        self._nodes = [tuple(np.concatenate(p, axis=-1) for p in zip(*self._nodes, strict=True))]
-        return self._nodes[0]
+        return self.numbering.find(keys) >= 0
 
     @functools.cached_property
     def edges(self) -> Edges:
         edges = Edges(*map(np.concatenate, zip(*self._edges, strict=True)))
-        found = np.argsort(self.nodes[2])[np.searchsorted(self.listed, edges.key) % self.size]
-        linked = (edges.target == UNLISTED) & (self.nodes[2][found] == edges.key)
-        self._edges = [edges._replace(target=np.where(linked, found, edges.target))]
-        return self._edges[0]
+        loose = np.flatnonzero(edges.target == UNLISTED)
+        edges.target[loose] = self.numbering.find(edges.key[loose])
+        self._edges = [edges]
+        return edges
 
     @property
     def is_whole(self) -> bool:
@@ -138,20 +127,20 @@ class Region:
 
     @functools.cached_property
     def homes(self) -> np.ndarray:
-        return np.isin(self.nodes[2], self.stepper.home_keys)
+        return np.isin(self.keys, self.scopes.home_keys)
 
     @functools.cached_property
     def pace(self) -> np.ndarray:
-        return self.stepper.chain.pace(self.nodes[0])
+        return self.scopes.chain.pace(self.states_at())
 
     @functools.cached_property
     def reward(self) -> np.ndarray:
-        (states, modes, _), setting = self.nodes, self.stepper.setting
+        states, modes, setting = self.states_at(), self.labels, self.scopes.setting
         if setting.query.stops_at_target:
             return np.zeros(self.size)
-        reward = np.nan_to_num(self.stepper.reward(states)[0])
+        reward = np.nan_to_num(self.scopes.reward(states)[0])
         # The reward may depend on frozen variables too, so it is never taken to be 0.
-        own = self.stepper.terms(states)[modes, np.arange(self.size)]
+        own = self.scopes.terms(states)[modes, np.arange(self.size)]
         least = 1e-6 * (reward[own].max(initial=0) or 1)
         return np.where(own, np.maximum(reward, least), 0)
 

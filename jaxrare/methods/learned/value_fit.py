@@ -1,4 +1,4 @@
-"""Fits the shape of the value function to its own equation, with optax.
+"""Fits the approximation of the value function to its own equation, with optax.
 
 Lanes walk under the current fit, some of them tempered so that they stray. At each state, log v
 is pulled towards the log of the right side of (R + s) v = c + sum of r v. States whose value the
@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxrare.deadline import Cancelled
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled, double_precision, to_device, to_host
 from jaxrare.engine.dynamics import Dynamics
+from jaxrare.methods.learned.analysis import ModeAnalysis
+from jaxrare.methods.learned.approximation import Fit
 from jaxrare.methods.learned.proposal import Steering
-from jaxrare.methods.learned.value_function import Survey
-from jaxrare.methods.learned.value_model import Fit
-from jaxrare.samplers.estimator import Cancelled
 
 _POOL = 4096
 _BLOCK = 50  # optimiser steps between two looks at the clock
@@ -54,19 +54,19 @@ def _optimizer() -> Any:
     return optax.scale_by_adam(b1=0.8, b2=0.98, eps=1e-6)
 
 
-def _pool(survey: Survey, rng: np.random.Generator) -> _Pool:
-    stepper, region, values = survey.stepper, survey.region, survey.values
+def _pool(analysis: ModeAnalysis, rng: np.random.Generator) -> _Pool:
+    scopes, region, values = analysis.scopes, analysis.region, analysis.values
     # Half of the lanes go by each mode's share of the flux, and half chase every mode alike.
-    chance = survey.flux / survey.flux.sum() + 1 / len(survey.flux)
-    chance *= stepper.closed[stepper.home_modes]
+    chance = analysis.flux / analysis.flux.sum() + 1 / len(analysis.flux)
+    chance *= scopes.closed[scopes.home_modes]
     homes = rng.choice(len(chance), _POOL, p=chance / chance.sum())
-    starts, start_modes = stepper.home_states[:, homes], stepper.home_modes[homes]
+    starts, start_modes = scopes.home_states[:, homes], scopes.home_modes[homes]
     states, modes, logs = starts.copy(), start_modes.copy(), np.full(_POOL, np.nan)
     if (values.value > 0).any():
-        visits = np.minimum(region.occupancy(survey.discount), 1e100) * values.value
+        visits = np.minimum(region.occupancy(analysis.discount), 1e100) * values.value
         chance = np.sqrt(visits / visits.max()) + 1e-4 * (values.value > 0)
         nodes = rng.choice(region.size, _POOL, p=chance / chance.sum())
-        states, modes = region.nodes[0][:, nodes], region.nodes[1][nodes]
+        states, modes = region.states_at(nodes), region.labels[nodes]
         sure = values.known[nodes] > 0.7 * values.value[nodes]
         logs = np.where(sure, np.log(values.value[nodes]), np.nan)
         starts[:, ::2], start_modes[::2] = states[:, ::2], modes[::2]
@@ -79,8 +79,8 @@ def _steps(
 ) -> _Carry:
     import optax
 
-    shape, modes, lanes = steering.shape, steering.modes, len(carry.mode)
-    assert shape is not None
+    approximation, modes, lanes = steering.approximation, steering.modes, len(carry.mode)
+    assert approximation is not None
     temper = np.minimum(np.linspace(0.4, 1.6, lanes), 1)
 
     def step(carry: _Carry, learning_rate: Array) -> tuple[_Carry, None]:
@@ -102,7 +102,7 @@ def _steps(
         usable = jnp.isfinite(wanted)
 
         def loss(fit: Fit) -> Array:
-            errors = jnp.log(shape(states, owners, fit)) - jnp.where(usable, wanted, 0)
+            errors = jnp.log(approximation(states, owners, fit)) - jnp.where(usable, wanted, 0)
             return jnp.where(usable, optax.huber_loss(errors, delta=0.5), 0).mean()
 
         change, optimizer = _optimizer().update(jax.grad(loss)(fit), optimizer)
@@ -123,26 +123,33 @@ def _steps(
 
 
 def fit_value(
-    survey: Survey, seed: np.random.SeedSequence, *, steps: int, rate: float, cancelled: Cancelled
+    analysis: ModeAnalysis,
+    seed: np.random.SeedSequence,
+    *,
+    steps: int,
+    rate: float,
+    cancelled: Cancelled,
 ) -> Fit:
-    """Continue the survey's fit for `steps` steps of Adam, whose rate decays from `rate`."""
-    assert survey.shape is not None
-    rng, events = np.random.default_rng(seed), len(survey.setting.chain.events)
-    pool, fit = _pool(survey, rng), survey.fit or survey.shape.new_fit(rng)
-    lanes = int(np.clip(2 ** round(np.log2(2**19 / (events * survey.shape.width))), 16, 128))
+    """Continue the analysis's fit for `steps` steps of Adam, whose rate decays from `rate`."""
+    assert analysis.approximation is not None
+    rng, events = np.random.default_rng(seed), len(analysis.setting.chain.events)
+    pool, fit = _pool(analysis, rng), analysis.fit or analysis.approximation.new_fit(rng)
+    lanes = int(
+        np.clip(2 ** round(np.log2(2**19 / (events * analysis.approximation.width))), 16, 128)
+    )
     with double_precision():
         optimizer = _optimizer().init(fit)
     stream = draw.new_stream(seed, lanes)
     carry = _Carry(fit, optimizer, pool.starts[:, :lanes], pool.start_modes[:lanes], stream)
-    steering = Steering.of(survey, with_table=False)
-    dynamics, steering, pool = to_device((Dynamics.of(survey.setting), steering, pool))
+    steering = Steering.of(analysis, with_table=False)
+    dynamics, steering, pool = to_device((Dynamics.of(analysis.setting), steering, pool))
     progress = np.arange(steps + -steps % _BLOCK) / steps
     rates = rate * np.minimum(20 * progress, 1) * (0.51 + 0.49 * np.cos(np.pi * progress))
     for block in rates.reshape(-1, _BLOCK):
         if cancelled():
             break
         carry = jax.block_until_ready(
-            _steps(dynamics, steering, pool, survey.discount, carry, block)
+            _steps(dynamics, steering, pool, analysis.discount, carry, block)
         )
     trained = to_host(carry.fit)
     return trained if all(np.isfinite(part).all() for part in trained) else fit

@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxrare import formats
 from jaxrare.engine.dynamics import Function
-from jaxrare.engine.importance import Lookup, distance_guide
+from jaxrare.engine.importance import distance_importance
+from jaxrare.engine.table import Listing, Table, padded
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
 from jaxrare.methods.splitting import levels
+from jaxrare.model import expr
 from jaxrare.model.measures import Gamma
 from jaxrare.results.result import Status
 from jaxrare.samplers.branching import step as branching
@@ -25,7 +27,6 @@ from jaxrare.solver.linear import expected_gain
 from jaxrare.solver.space import flow_of, flux, require_time_to_pass
 from jaxrare.structure.setting import Setting
 from jaxrare.structure.state_space import explore
-from jaxrare.structure.walks import keys_of
 from jaxrare.structure.work import Meter
 
 _MOST_LEVELS = 63
@@ -62,7 +63,7 @@ def conditional(job: Job) -> Branching:
     return Branching(first.setting, first.tree.rule, levels=1, mark=first.mark, known=known)
 
 
-def _exact_values(job: Job, setting: Setting) -> Lookup:
+def _exact_values(job: Job, setting: Setting) -> tuple[Table, np.ndarray]:
     """From each state: the chance of failing before the start state, and the reward until then."""
     meter = Meter(None, job.began + job.max_seconds)
     space = explore(setting.chain, sinks=[setting.query.target], meter=meter)
@@ -73,7 +74,8 @@ def _exact_values(job: Job, setting: Setting) -> Lookup:
         raise UnsupportedError(
             "the values of the intermediate states cannot be computed", hint="Use `cmie`."
         )
-    return Lookup.of(keys_of(space.states), values)
+    listing = Listing([expr.var(name) for name in setting.model.rows], space.states)
+    return Table.of(setting.chain, [listing]), padded([values])
 
 
 def _candidates(job: Job, variant: str, *, fixed: bool) -> list[Branching]:
@@ -100,11 +102,11 @@ def _candidates(job: Job, variant: str, *, fixed: bool) -> list[Branching]:
         inside = Function.of(setting.chain.program(tests, "bool"))
         return [Branching(setting, dataclasses.replace(rule, sets=inside), levels=len(tests))]
 
-    guide = distance_guide(setting)
-    mark = float(np.asarray(branching.progress(guide, setting.chain.start[:, None]))[0])
+    importance = distance_importance(setting)
+    mark = float(np.asarray(branching.progress(importance, setting.chain.start[:, None]))[0])
     distance = max(int(-mark), 1)
     if variant != "rarity":
-        rule, depth = dataclasses.replace(rule, guide=guide), distance
+        rule, depth = dataclasses.replace(rule, importance=importance), distance
         unit = math.ceil(distance / _MOST_LEVELS)
     else:
         depth, unit = 2 * distance + 3, 1
@@ -126,14 +128,14 @@ def _piloted(job: Job, candidates: list[Branching]) -> Branching:
         if best and job.tuning_cancelled():
             break
         seed = functools.partial(job.tuning_seed, number)
-        survey = levels.survey(estimator, seed, job.cancelled)
-        if not survey.stages or not survey.chance:
+        pilot = levels.pilot(estimator, seed)
+        if not pilot.stages or not pilot.chance:
             continue
-        copies = [float(given)] * estimator.levels if given else survey.copies()
-        steps, hits, variance = survey.per_root(copies)
+        copies = [float(given)] * estimator.levels if given else pilot.copies()
+        steps, hits, variance = pilot.per_root(copies)
         estimator.branch(copies)
-        estimator.plan(steps, hits)
-        estimator.unseen = min(survey.unseen / survey.chance, 1)
+        estimator.size_chunks(steps, hits)
+        estimator.unseen = min(pilot.unseen / pilot.chance, 1)
         if (cost := steps * variance * (1 + 100 * estimator.unseen)) >= least:
             break  # longer steps would be dearer still
         best, least = estimator, cost

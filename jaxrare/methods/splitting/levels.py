@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxrare.samplers.branching import step
 from jaxrare.samplers.branching.estimator import Branching
-from jaxrare.samplers.estimator import Cancelled
 
 _ENOUGH = 300  # successes, to know a level's chance within 6%
 _STEPS_PER_LEVEL, _MOST_STEPS = 2**21, 2**24
@@ -28,7 +27,7 @@ class Stage(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Survey:
+class LevelPilot:
     """The stages from the start state on.
 
     Attributes:
@@ -73,9 +72,7 @@ class Survey:
         return float(runs @ steps), float(runs @ fails), float(variance)
 
 
-def survey(
-    estimator: Branching, seed: Callable[[int, int], np.random.SeedSequence], cancelled: Cancelled
-) -> Survey:
+def pilot(estimator: Branching, seed: Callable[[int, int], np.random.SeedSequence]) -> LevelPilot:
     """Run continuations from each level until enough reach the next, and go on from those."""
     zeros = np.zeros_like(estimator.tree.copies)
     tree = dataclasses.replace(
@@ -85,7 +82,7 @@ def survey(
         deepest=np.int32(estimator.levels),
         halts=np.True_,
     )
-    count, reach, chance, spent = estimator.lanes, 1.0, 0.0, 0
+    count, reach, chance, spent = estimator.driver.lanes, 1.0, 0.0, 0
     stages: list[Stage] = []
     entered: list[np.ndarray] = []
     for level in range(estimator.levels + 1):
@@ -98,7 +95,7 @@ def survey(
             ):
                 field[level] = values
             frames.left[level] = each
-            lanes = estimator.finish(tree, lanes, cancelled, share=False)
+            lanes = estimator.finish(tree, lanes, share=False)
             sums = lanes.sums
             onward, fails, steps = (int(a.sum()) for a in (sums.crossings, sums.hits, sums.steps))
             runs, spent = each * count, spent + steps
@@ -113,7 +110,7 @@ def survey(
                 break
             each, attempt = float(math.ceil(each * growth)), attempt + 1
         if not onward + fails:
-            return Survey(tuple(stages), unseen)
+            return LevelPilot(tuple(stages), unseen)
         stages.append(Stage(onward / runs, fails / runs, steps / runs))
         chance, reach = chance + reach * fails / runs, reach * onward / runs
         if reach <= _NEGLIGIBLE * chance or spent > _MOST_STEPS:
@@ -125,4 +122,4 @@ def survey(
         entered = [
             np.asarray(a)[level + 1][..., chosen] for a in (frames.state, frames.mark, frames.again)
         ]
-    return Survey(tuple(stages), reach)
+    return LevelPilot(tuple(stages), reach)

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.engine.dynamics import Function
-from jaxrare.engine.importance import Guide, chance_guide, homing
+from jaxrare.engine.dynamics import Function, homing
+from jaxrare.engine.importance import Importance, chance_importance
 from jaxrare.engine.proposal import Context, LanewiseProposal, normalise
 from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.model import expr
@@ -36,10 +36,10 @@ class ZeroVarianceApproximation(LanewiseProposal):
     """
 
     _vetted: ClassVar[bool] = True
-    _derived: ClassVar[tuple[str, ...]] = ("guide", "homing")
+    _derived: ClassVar[tuple[str, ...]] = ("importance", "homing")
 
     variant: str = "dominant"
-    guide: Guide | None = None
+    importance: Importance | None = None
     homing: Function | None = None
 
     def __check_init__(self) -> None:
@@ -59,15 +59,15 @@ class ZeroVarianceApproximation(LanewiseProposal):
                 "paths to failure are drawn from states that recur, and this system has none",
                 hint="Use the method `learned`.",
             )
-        guide = chance_guide(setting, dominant=self.variant == "dominant")
-        return dataclasses.replace(self, guide=guide, homing=homing(setting.chain))
+        importance = chance_importance(setting, dominant=self.variant == "dominant")
+        return dataclasses.replace(self, importance=importance, homing=homing(setting.chain))
 
     def _masses(self, context: Context) -> tuple[Array, Array]:
-        assert self.guide is not None and self.homing is not None
+        assert self.importance is not None and self.homing is not None
         rates = context.rates
         one_home = context.homes.shape[1] == 1
         counts = (rates > 0) & ~(self.homing(context.state) if one_home else context.leads_home)
-        steered = normalise(jnp.where(counts, rates * self.guide.ahead(context.state), 0))
+        steered = normalise(jnp.where(counts, rates * self.importance.ahead(context.state), 0))
         steered = jnp.where(counts, jnp.maximum(steered, _LEAST), 0).astype(rates.dtype)
         return jnp.where(context.hit, rates, steered), jnp.zeros_like(rates[0])
 
@@ -75,4 +75,4 @@ class ZeroVarianceApproximation(LanewiseProposal):
         return False
 
     def _width(self) -> int:
-        return self.guide.width if self.guide else 0
+        return self.importance.width if self.importance else 0

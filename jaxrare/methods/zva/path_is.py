@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrare.engine.dynamics import Function
+from jaxrare.engine.draw import look_up
+from jaxrare.engine.dynamics import Function, homing
 from jaxrare.engine.proposal import Context, LanewiseProposal
+from jaxrare.engine.table import Lookahead, padded
 from jaxrare.engine.timed_proposal import time_left
-from jaxrare.engine.timed_tables import Lookup, padded, read, table_of
 from jaxrare.errors import UnsupportedError
-from jaxrare.methods.biasing.forcing import Forced
-from jaxrare.methods.zva import typical
-from jaxrare.methods.zva.local_chains import LocalChain, local_chains
+from jaxrare.methods.zva.local_chains import LocalChain, column, local_chains, lookahead
 from jaxrare.methods.zva.path_sums import straight_paths
-from jaxrare.model import expr
+from jaxrare.methods.zva.typical import TypicalSet
+from jaxrare.samplers.timed.forced import Forced
 from jaxrare.structure.setting import Setting
 
 # The least guess, as a share of the start's, since a state may fail by paths that are not straight.
@@ -44,12 +44,12 @@ class StraightPaths(eqx.Module):
         failure_rate: The system's: q times the start's rate, or in the general form E[Q] / E[D'].
     """
 
-    lookup: Lookup
+    lookup: Lookahead
     chances: Float[Array, " rows"]
     returns: Function
     floor: Float[Array, ""]
     failure_rate: Float[Array, ""]
-    typical: Lookup | None = None
+    typical: Lookahead | None = None
     turning: Float[Array, " rows"] | None = None
 
     @classmethod
@@ -66,58 +66,40 @@ class StraightPaths(eqx.Module):
         floor = _TIMED_FLOOR if timed else _CYCLE_FLOOR
         rate = first * chain.rates(chain.start[:, None]).sum()
         numbers: Any = np.asarray(floor * first), np.asarray(rate)
-        found = cls(
-            Lookup.of(setting, chains), table_of(chains, chances), _returns(setting), *numbers
-        )
+        found = cls(lookahead(setting, chains), column(chains, chances), homing(chain), *numbers)
         return found._generalised(setting, chains, chances) if general else found
 
     def _generalised(
         self, setting: Setting, chains: list[LocalChain], chances: list[np.ndarray]
     ) -> StraightPaths:
-        inner = typical.typical_set(setting)
-        leaves = inner.target >= inner.size
-        after = setting.chain.successors(inner.states[:, inner.source[leaves]], inner.event[leaves])
+        inner = TypicalSet(setting)
+        leaves = inner.target < 0
+        after = setting.chain.successors(inner.states_at(inner.source[leaves]), inner.event[leaves])
         onward, racing = np.zeros(len(leaves)), setting.chain.rates(after).sum(axis=0)
         for local, chance in zip(chains, chances, strict=True):
-            rows = local.stand_ins[typical.numbers_in(setting, local, after)]
+            rows = local.column(np.arange(local.size))[local.rows_of(after)]
             # A chain's first failure must also beat the repairs that other chains have set off.
             share = np.minimum(local.exit_rate[rows] / np.maximum(racing, 1e-300), 1)
             onward[leaves] += np.where(local.holds[rows], 1, chance[rows] * share)
         ends = inner.total(inner.rate * np.minimum(onward, 1)) / np.maximum(inner.exit_rate, 1e-300)
-        within = dataclasses.replace(
-            inner, target=np.where(leaves, 0, inner.target), rate=np.where(leaves, 0, inner.rate)
-        )
-        turning = straight_paths(setting, within, ends)
+        turning = straight_paths(setting, inner, ends)
         fields: dict[str, Any] = {
-            "failure_rate": np.asarray(typical.failure_rate(setting, inner, turning)),
-            "typical": Lookup.of(setting, [inner]),
+            "failure_rate": np.asarray(inner.failure_rate(turning)),
+            "typical": lookahead(setting, [inner]),
             "turning": padded([turning, -np.ones(2)]),
         }
         return dataclasses.replace(self, **fields)
 
     def __call__(self, state: Array) -> Float[Array, "events lanes"]:
-        chance = self.lookup.spread @ read(self.chances, self.lookup(state))
+        chance = self.lookup.spread @ look_up(self.chances, self.lookup(state))
         if self.typical is not None and self.turning is not None:
-            turning = self.typical.spread @ read(self.turning, self.typical(state))
+            turning = self.typical.spread @ look_up(self.turning, self.typical(state))
             chance = jnp.where(turning >= 0, turning, chance)
         return jnp.where(self.returns(state), 0, jnp.clip(chance, self.floor, 1))
 
     @property
     def width(self) -> int:
-        lookups = [lookup for lookup in (self.lookup, self.typical) if lookup is not None]
-        return sum(4 * lookup.entries + lookup.spread.size // 8 for lookup in lookups)
-
-
-def _returns(setting: Setting) -> Function:
-    starts = {variable.name: variable.start for variable in setting.model.variables}
-    moved = {name: expr.as_number(expr.var(name) != start) for name, start in starts.items()}
-    away = expr.add(*moved.values())
-    tests = [
-        expr.all_of(update == starts[name] for name, update in event.updates.items())
-        & (away == expr.add(*(moved[name] for name in event.updates)))
-        for event in setting.chain.events
-    ]
-    return Function.of(setting.chain.program(tests, "bool"))
+        return self.lookup.width + (self.typical.width if self.typical else 0)
 
 
 class TimedPathIS(Forced):

@@ -27,6 +27,7 @@ def straight_paths(
     """
     immediate = np.array([event.immediate for event in setting.chain.events], bool)
     onward = (setting.is_failure | immediate)[local.event] & ~local.holds[local.source]
+    onward &= local.target >= 0
     chance = onward * local.rate / local.exit_rate[local.source]
     value = ends = local.holds.astype(float) if ends is None else ends
     for _ in range(_LONGEST_PATH):
@@ -59,7 +60,7 @@ def dominant_paths(setting: Setting, local: LocalChain) -> Dominant:
     need no declaring, and a jump that is not rare costs nothing.
     """
     source, target, horizon = local.source, local.target, setting.query.time or 1.0
-    timed = setting.chain.pace(local.states) > 0
+    timed = setting.chain.pace(local.states_at()) > 0
     leaving = local.total(local.rate)
     factor = local.rate * np.where(timed[source], horizon, 1 / leaving[source])
     cost = np.where(local.holds[source], np.inf, _STEP_COST - np.log(np.minimum(factor, 1)))
@@ -91,7 +92,7 @@ def _worth(setting: Setting, local: LocalChain) -> np.ndarray:
     """1 where the target holds, or the rate of reward."""
     if setting.query.stops_at_target:
         return local.holds.astype(float)
-    reward = setting.chain.program([setting.query.reward], "real")(local.states)[0]
+    reward = setting.chain.program([setting.query.reward], "real")(local.states_at())[0]
     return local.holds * np.where(reward > 0, reward, reward.max() or 1)
 
 
@@ -113,7 +114,7 @@ def transient_values(setting: Setting, local: LocalChain) -> np.ndarray:
     Only positive numbers are added and multiplied, so tiny values keep their digits.
     """
     horizon, size = setting.query.time or 1.0, local.size
-    timed = (setting.chain.pace(local.states) > 0)[local.source]
+    timed = (setting.chain.pace(local.states_at()) > 0)[local.source]
     rate = local.rate * horizon
     instant = 1e4 * max(rate[timed].max(initial=0), 1e4)
     rate = np.where(timed, rate, instant * local.rate / local.total(local.rate)[local.source])

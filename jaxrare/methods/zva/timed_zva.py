@@ -23,7 +23,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrare.engine import draw
+from jaxrare.engine.draw import look_up
 from jaxrare.engine.proposal import Context, safe_log
+from jaxrare.engine.table import Lookahead
 from jaxrare.engine.timed_proposal import (
     Stay,
     TimedProposal,
@@ -32,9 +34,8 @@ from jaxrare.engine.timed_proposal import (
     mean_decay,
     time_left,
 )
-from jaxrare.engine.timed_tables import Lookup, read, table_of
 from jaxrare.methods.zva import path_sums
-from jaxrare.methods.zva.local_chains import LocalChain
+from jaxrare.methods.zva.local_chains import LocalChain, column, lookahead
 from jaxrare.methods.zva.path_sums import OCTAVES, PER_OCTAVE, Dominant
 from jaxrare.structure.setting import Setting
 
@@ -53,7 +54,7 @@ class ZeroVariance(TimedProposal):
 
     _uniforms: ClassVar[int] = 3
 
-    lookup: Lookup
+    lookup: Lookahead
     horizon: Float[Array, ""]
 
     def _value(self, rows: Int[Array, "entries lanes"], fraction: Array) -> Array:
@@ -121,11 +122,11 @@ class DominantPaths(ZeroVariance):
             like = np.where(coefficient > 0, np.arange(local.size), 0)
             doubt = np.where((coefficient == 0) & local.exact, _STRANDED, 1)
             tables.append((coefficient[like] * doubt, power[like], outage[like]))
-        columns = (table_of(chains, column) for column in zip(*tables, strict=True))
-        return cls(Lookup.of(setting, chains), _horizon(setting), *columns)
+        columns = (column(chains, own) for own in zip(*tables, strict=True))
+        return cls(lookahead(setting, chains), _horizon(setting), *columns)
 
     def _value(self, rows: Array, fraction: Array) -> Array:
-        return read(self.coefficient, rows) * jnp.exp(read(self.power, rows) * _log(fraction))
+        return look_up(self.coefficient, rows) * jnp.exp(look_up(self.power, rows) * _log(fraction))
 
 
 class Monomials(DominantPaths):
@@ -139,7 +140,7 @@ class Monomials(DominantPaths):
 
     def _stay(self, context: Context, uniforms: Array) -> Stay:
         left, rows = time_left(context), self.lookup(context.state)
-        flux, power = self.lookup.spread.T @ context.rates, read(self.power, rows)
+        flux, power = self.lookup.spread.T @ context.rates, look_up(self.power, rows)
         heights = flux * self._value(rows, (left / self.horizon)[None]) + _TINY
         terms = heights / (power + 1)
         log_rest = jnp.log(uniforms[1]) / (draw.pick(power, _choose(terms, uniforms[0])) + 1)
@@ -157,9 +158,9 @@ class FirstOutage(DominantPaths):
     _vetted: ClassVar[bool] = True
 
     def _value(self, rows: Array, fraction: Array) -> Array:
-        power = read(self.power, rows) + 1
-        cut = jnp.log1p(-jnp.minimum(read(self.outage, rows) / fraction, 1))
-        whole = read(self.coefficient, rows) * self.horizon / power
+        power = look_up(self.power, rows) + 1
+        cut = jnp.log1p(-jnp.minimum(look_up(self.outage, rows) / fraction, 1))
+        whole = look_up(self.coefficient, rows) * self.horizon / power
         return -whole * jnp.exp(power * _log(fraction)) * jnp.expm1(power * cut)
 
 
@@ -178,15 +179,17 @@ class SolvedValues(ZeroVariance):
             doubt = _STRANDED if local.exact else 1
             values = np.where(values[:, -1:] > 0, values, doubt * values[0])
             tables.append(np.log(np.maximum(values, _TINY)))
-        return cls(Lookup.of(setting, chains), _horizon(setting), table_of(chains, tables))
+        return cls(lookahead(setting, chains), _horizon(setting), column(chains, tables))
 
     def _value(self, rows: Array, fraction: Array) -> Array:
         times, log_fraction = jnp.log(path_sums.ladder()), _log(fraction)
         octave = jnp.floor(log_fraction / np.log(2))
         place = (octave + OCTAVES + fraction * jnp.exp2(-octave) - 1) * PER_OCTAVE
         place = jnp.clip(place, 0, len(times) - 2).astype(jnp.int32)
-        early, late = read(times, place), read(times, place + 1)
-        low, high = (read(self.log_values.ravel(), rows * len(times) + place + n) for n in (0, 1))
+        early, late = look_up(times, place), look_up(times, place + 1)
+        low, high = (
+            look_up(self.log_values.ravel(), rows * len(times) + place + n) for n in (0, 1)
+        )
         return jnp.exp(low + (high - low) * ((log_fraction - early) / (late - early)))
 
 

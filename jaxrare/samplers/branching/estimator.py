@@ -5,21 +5,21 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxrare.engine.compiler import to_device, to_host
-from jaxrare.engine.dynamics import Dynamics, Function
-from jaxrare.engine.importance import Lookup, homing
+from jaxrare.engine.driver import BLOCK, Call, Driver, power_of_two
+from jaxrare.engine.dynamics import Dynamics, Function, homing
+from jaxrare.engine.table import Table
 from jaxrare.errors import UnsupportedError
 from jaxrare.samplers.branching import step
 from jaxrare.samplers.cycles import renewal
-from jaxrare.samplers.estimator import Cancelled, CancelledError, Estimator, Review
+from jaxrare.samplers.estimator import Estimator, Review
 from jaxrare.stats.tally import Summary, Tally
 from jaxrare.structure.setting import Setting
-from jaxrare.structure.walks import salts
 
-_WORK_PER_CALL = 2**26  # array elements between two looks at the clock
 _WORK_PER_CHUNK = 2**26
 
 
@@ -52,7 +52,7 @@ class Branching(Estimator):
         *,
         levels: int,
         mark: float = 0.0,
-        known: Lookup | None = None,
+        known: tuple[Table, np.ndarray] | None = None,
     ) -> None:
         self.setting, self.query, self.mark = setting, setting.query, mark
         chain, frames = setting.chain, 4 * (levels // 4 + 1)  # like models then share a program
@@ -66,12 +66,11 @@ class Branching(Estimator):
             deepest=np.int32(levels),
             halts=np.bool_(self.query.stops_at_target),
             known=known,
-            salts=salts(len(chain.start))[:, None],
         )
         self.levels, self.unseen = levels, 0.0
-        self.width = 32 + 2 * len(chain.events) + frames * (len(chain.start) + 3) // 2
-        self.lanes = 256
-        self.plan(4.0, 1.0)
+        width = 32 + 2 * len(chain.events) + frames * (len(chain.start) + 3) // 2
+        self.driver = Driver.of(width, fewest=256, most=256)
+        self.size_chunks(4.0, 1.0)
 
     def branch(self, copies: Sequence[float]) -> None:
         """Set the continuations from each level."""
@@ -81,46 +80,42 @@ class Branching(Estimator):
             self.tree, copies=counts, weights=1 / np.cumprod(counts), deepest=np.int32(len(copies))
         )
 
-    def plan(self, steps: float, hits: float) -> None:
-        """Size the chunks for roots of about this many steps and hits."""
-        self.held = float(math.ceil(step.BLOCK / steps) + (steps < 4 * step.BLOCK))
-        roots = 2 ** round(math.log2(max(_WORK_PER_CHUNK / (steps * self.width), 1)))
-        self.largest_chunk = int(np.clip(roots, 32 * self.lanes, 2**20))
-        self.first_chunk = min(self.largest_chunk, 32 * self.lanes)
+    def size_chunks(self, steps: float, hits: float) -> None:
+        """For roots of about this many steps and hits."""
+        self.held = float(math.ceil(BLOCK / steps) + (steps < 4 * BLOCK))
+        self.first_chunk = 32 * self.driver.lanes
+        roots = _WORK_PER_CHUNK / (steps * self.driver.width)
+        self.largest_chunk = power_of_two(roots, self.first_chunk, max(self.first_chunk, 2**20))
         self.fewest = max(self.first_chunk, int(200 / hits))
 
-    def finish(
-        self, tree: step.Tree, lanes: step.Lanes, cancelled: Cancelled, *, share: bool
-    ) -> step.Lanes:
+    def finish(self, tree: step.Tree, lanes: step.Lanes, *, share: bool) -> step.Lanes:
         """Run the lanes until all their trees are done.
 
         Args:
             share: Let idle lanes help with large trees. They score for the lane that they help.
         """
-        blocks = np.int32(max(1, _WORK_PER_CALL // (self.width * self.lanes * step.BLOCK)))
-        tree, held = to_device(tree), float(min(self.held, math.ceil(lanes.pool / self.lanes)))
-        fewest, owner = np.int32(share * self.lanes // 2), np.arange(self.lanes)
-        empty, totals = lanes.sums, [np.array(part) for part in lanes.sums]
-        while True:
-            lanes, busy = to_host(step.advance(tree, lanes, held, fewest, blocks))
+        count, tree = self.driver.lanes, to_device(tree)
+        held, fewest = float(min(self.held, math.ceil(lanes.pool / count))), share * count // 2
+        owner, empty, totals = np.arange(count), lanes.sums, [np.array(a) for a in lanes.sums]
+
+        def advance(lanes: step.Lanes, blocks: Any) -> Call:
+            lanes, busy, _ = to_host(step.advance(tree, lanes, held, np.int32(fewest), blocks))
             for total, part in zip(totals, lanes.sums, strict=True):
                 np.add.at(total, owner, part)
             for lane in np.flatnonzero(lanes.invalid)[:1]:
                 self.setting.explain_invalid(np.asarray(lanes.state)[:, lane])
-            if not busy:
-                return lanes._replace(sums=step.Sums(*totals))
-            if cancelled():
-                raise CancelledError
-            lanes = lanes._replace(sums=empty)
-            if share and not lanes.pool:
+            if busy and share and not lanes.pool:
                 lanes, source = step.share_out(lanes)
-                owner = owner[source]
+                owner[:] = owner[source]
+            return Call(lanes._replace(sums=empty), busy)
 
-    def sample(self, seed: np.random.SeedSequence, count: int, cancelled: Cancelled) -> Tally:
+        return self.driver.finish(advance, lanes)._replace(sums=step.Sums(*totals))
+
+    def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
         # Lanes take roots as they go. Each lane's sum less its count times the mean still has
         # the variance of that many roots (Wald's identity), so lanes can serve as groups.
-        lanes = step.start(self.tree, self.lanes, count, self.mark, seed)
-        sums = self.finish(self.tree, lanes, cancelled, share=True).sums
+        lanes = step.start(self.tree, self.driver.lanes, count, self.mark, seed)
+        sums = self.finish(self.tree, lanes, share=True).sums
         features = np.stack(sums[:6], axis=1)
         counts = np.asarray(sums.roots, np.int64)
         return Tally(features, counts, int(sums.transitions.sum()), int(sums.hits.sum()))

@@ -10,47 +10,46 @@ those is drawn at once, as a geometric number, which changes the cost and not th
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, UInt64
+from jaxtyping import Bool, Float, Int
 
 from jaxrare.engine import draw
+from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled
+from jaxrare.engine.driver import Call, repeat
 from jaxrare.engine.dynamics import Dynamics, Function
-from jaxrare.engine.importance import Array, Guide, Lookup
+from jaxrare.engine.importance import Importance
+from jaxrare.engine.table import Table
 
-BLOCK = 16  # steps between handing out roots
 _UNROLLED = 48  # events
 _PATIENCE = 6  # blocks between two returns to the host
 
-# Without it XLA works out each lane's decisions again for every element of the stacks.
-_apart = jax.lax.optimization_barrier
-
 
 class Rule(eqx.Module):
-    """When a path has reached the next level. Without `sets` or `guide`, by its rarity.
+    """When a path has reached the next level. By its rarity, if both are None.
 
     Attributes:
         sets: A condition for each level.
-        guide: The path branches when this has risen by `step` since it last did.
-        step: Without a guide, the -log chance of the path since then at which it branches.
-        fixed: With a guide, levels are fixed thresholds, and one jump may cross several.
-        in_a_row: With a guide, how many of the last jumps must all have been failures.
+        importance: The path branches when this has risen by `step` since it last did.
+        step: Without that, the -log chance of the path since then at which it branches.
+        fixed: With `importance`, levels are fixed thresholds, and one jump may cross several.
+        in_a_row: With `importance`, how many of the last jumps must all have been failures.
     """
 
     sets: Function | None
-    guide: Guide | None
+    importance: Importance | None
     step: Float[Array, ""]
     fixed: Bool[Array, ""]
     in_a_row: Float[Array, ""]
 
     @property
     def by_rarity(self) -> bool:
-        return self.sets is None and self.guide is None
+        return self.sets is None and self.importance is None
 
 
 class Tree(eqx.Module):
@@ -74,8 +73,7 @@ class Tree(eqx.Module):
     weights: Float[Array, " levels"]
     deepest: Int[Array, ""]
     halts: Bool[Array, ""]
-    known: Lookup | None
-    salts: UInt64[Array, "variables 1"]
+    known: tuple[Table, Float[Array, "rows 2"]] | None
 
     @property
     def over(self) -> int:
@@ -153,8 +151,8 @@ def _reached(rule: Rule, lanes: Lanes, state: Array) -> tuple[Array, Array, Arra
     if rule.sets is not None:
         inside = rule.sets(state).astype(jnp.int32)
         return draw.pick(inside, lanes.level) > 0, mark, draw.pick(inside, lanes.level + 1) > 0
-    if rule.guide is not None:
-        progress = rule.guide.here(state)
+    if rule.importance is not None:
+        progress = rule.importance.here(state)
         threshold = mark + rule.step
         again = rule.fixed & (progress >= threshold + rule.step)
         reached = (progress >= threshold) & (lanes.streak >= rule.in_a_row)
@@ -192,11 +190,11 @@ def _turn(tree: Tree, lanes: Lanes, state: Array) -> _Turn:
 def _arrive(tree: Tree, lanes: Lanes) -> tuple[Lanes, Array]:
     """Apply each lane's event, branch, and say which lanes have begun a new continuation."""
     frames, sums = lanes.frames, lanes.sums
-    state = _apart(tree.dynamics.jump(lanes.state, lanes.event))
-    branches, fresh, top, mark, again, down = _apart(_turn(tree, lanes, state))
+    state = draw.once(tree.dynamics.jump(lanes.state, lanes.event))
+    branches, fresh, top, mark, again, down = draw.once(_turn(tree, lanes, state))
     gain, earned = jnp.where(down, jnp.take(tree.weights, lanes.level, mode="clip"), 0), sums.earned
     if tree.known is not None:
-        values = tree.known.find((state.astype(jnp.uint64) * tree.salts).sum(axis=0))[1]
+        values = jnp.take(tree.known[1], tree.known[0](state)[0], axis=0, mode="clip")
         gain += jnp.where(branches, values[:, 0], 0)
         earned += jnp.where(branches, values[:, 1], 0)
     sums = sums._replace(
@@ -216,7 +214,7 @@ def _arrive(tree: Tree, lanes: Lanes) -> tuple[Lanes, Array]:
     level = jnp.where(fresh, jnp.maximum(top, 0), lanes.level)
     saved = jnp.take_along_axis(frames.state, level[None, None], axis=0, mode="clip")[0]
     lanes = lanes._replace(
-        state=_apart(jnp.where(fresh, saved, state)),
+        state=draw.once(jnp.where(fresh, saved, state)),
         level=level,
         streak=jnp.where(fresh, float(tree.rule.by_rarity), lanes.streak),
         hit=(lanes.hit | down) & ~fresh,
@@ -256,10 +254,10 @@ def _draw(tree: Tree, lanes: Lanes, fresh: Array, rates: Array, u: Array, v: Arr
 def _depart(tree: Tree, lanes: Lanes, fresh: Array) -> Lanes:
     """Score each lane's stay in its state, and choose its next event."""
     dynamics, frames, sums, state = tree.dynamics, lanes.frames, lanes.sums, lanes.state
-    rates = _apart(dynamics.rates(state))
+    rates = draw.once(dynamics.rates(state))
     stream, u = draw.uniform(lanes.stream)
     stream, v = draw.uniform(stream)
-    event, total, used, again = _apart(_draw(tree, lanes, fresh, rates, u, v))
+    event, total, used, again = draw.once(_draw(tree, lanes, fresh, rates, u, v))
     here = jnp.arange(len(tree.copies), dtype=jnp.int32)[:, None] == lanes.level
     weight = jnp.where(lanes.busy & ~again, used * jnp.take(tree.weights, lanes.level), 0)
     stay, dead = jnp.where(total > 0, weight / total, 0), jnp.where(total > 0, 0, weight)
@@ -329,29 +327,24 @@ def share_out(lanes: Lanes) -> tuple[Lanes, np.ndarray]:
 @compiled
 def advance(
     tree: Tree, lanes: Lanes, held: Float[Array, ""], fewest: Int[Array, ""], blocks: Int[Array, ""]
-) -> tuple[Lanes, Array]:
-    """Run until every tree is done, or for `blocks` blocks, and say whether any is left.
+) -> Call:
+    """Run until every tree is done, or for `blocks` blocks.
 
     Args:
         held: The roots that a lane keeps in hand.
         fewest: Also return when the pool is empty and fewer lanes than this are busy.
     """
 
-    def step(_: Array, lanes: Lanes) -> Lanes:
+    def uneven(lanes: Lanes, done: Array) -> Array:
+        return (done >= _PATIENCE) & (lanes.pool == 0) & (lanes.busy.sum() < fewest)
+
+    def step(lanes: Lanes) -> Lanes:
         return _depart(tree, *_arrive(tree, lanes))
 
-    def block(carry: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
-        return carry[0] + 1, jax.lax.fori_loop(0, BLOCK, step, _hand_out(carry[1], held))
-
-    def more(carry: tuple[Array, Lanes]) -> Array:
-        done, lanes = carry
-        uneven = (done >= _PATIENCE) & (lanes.pool == 0) & (lanes.busy.sum() < fewest)
-        return (done < blocks) & is_busy(lanes) & ~uneven
-
-    lanes = jax.lax.while_loop(more, block, (jnp.zeros_like(blocks), lanes))[1]
-    return lanes, is_busy(lanes)
+    hand_out = functools.partial(_hand_out, held=held)
+    return repeat(step, is_busy, lanes, blocks, prepare=hand_out, pauses=uneven)
 
 
 @compiled
-def progress(guide: Guide, state: Int[Array, "variables lanes"]) -> Array:
-    return guide.here(state)
+def progress(importance: Importance, state: Int[Array, "variables lanes"]) -> Array:
+    return importance.here(state)

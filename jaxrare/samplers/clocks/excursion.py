@@ -11,17 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrare.engine import clock_step as kernel
-from jaxrare.engine import draw
+from jaxrare.engine import clock_step, draw
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.clock_step import End, Paths, World
+from jaxrare.engine.clock_step import ClockDynamics, End, Paths
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.laws import look_up
+from jaxrare.engine.draw import look_up
 from jaxrare.engine.proposal import normalise
 from jaxrare.samplers.clocks import steering
+from jaxrare.samplers.clocks.mode_tables import ModeTables, cell
 from jaxrare.samplers.clocks.mode_values import saturate
 from jaxrare.samplers.clocks.steering import ClockProposal, Decision, Sight, Winding
-from jaxrare.samplers.clocks.value_table import Atlas, cell
 from jaxrare.samplers.clocks.walk import Launches
 
 _CAUTIOUS = 12  # steps over which caution halves
@@ -62,52 +61,57 @@ def _own(rows: Array, events: Array, otherwise: float) -> Array:
     return jnp.take_along_axis(rows, events, axis=0, mode="fill", fill_value=otherwise)
 
 
-def _share(atlas: Atlas, state: Array, mode: Array) -> Array:
-    holding = atlas.terms(state).astype(jnp.int32)
+def _share(tables: ModeTables, state: Array, mode: Array) -> Array:
+    holding = tables.terms(state).astype(jnp.int32)
     return draw.pick(holding, mode).astype(jnp.float64) / jnp.maximum(holding.sum(axis=0), 1)
 
 
 def _outlook(
-    world: World, atlas: Atlas, lanes: Excursions, waits: Array
+    dynamics: ClockDynamics, tables: ModeTables, lanes: Excursions, waits: Array
 ) -> tuple[Array, tuple[Array, ...]]:
-    """The time that a failure is forced within, and the chart's terms for that time."""
+    """The time that a failure is forced within, and the guess's terms for that time."""
     row = lanes.row
-    scheduled = _own(waits, look_up(atlas.others, lanes.mode), np.inf)
-    soonest, remaining = scheduled.min(axis=0), jnp.maximum(world.horizon - lanes.paths.time, 0)
-    window, span = jnp.minimum(soonest, remaining), look_up(atlas.span, row)
-    rest = jnp.where(scheduled <= window, look_up(atlas.after, row), 0).max(axis=0)
-    known, order = jnp.where(window < span, window, 0), look_up(atlas.order, row)
-    growth = jnp.minimum(order * jnp.log(known / look_up(atlas.window, row)), 100)
-    power = look_up(atlas.power, row) * jnp.exp(growth)
-    flat, power = saturate(power, look_up(atlas.ceiling, row) * known)
-    series = (rest, look_up(atlas.linear, row) * known + flat, power)
+    scheduled = _own(waits, look_up(tables.others, lanes.mode), np.inf)
+    soonest, remaining = scheduled.min(axis=0), jnp.maximum(dynamics.horizon - lanes.paths.time, 0)
+    window, span = jnp.minimum(soonest, remaining), look_up(tables.span, row)
+    rest = jnp.where(scheduled <= window, look_up(tables.after, row), 0).max(axis=0)
+    known, order = jnp.where(window < span, window, 0), look_up(tables.order, row)
+    growth = jnp.minimum(order * jnp.log(known / look_up(tables.window, row)), 100)
+    power = look_up(tables.power, row) * jnp.exp(growth)
+    flat, power = saturate(power, look_up(tables.ceiling, row) * known)
+    series = (rest, look_up(tables.linear, row) * known + flat, power)
 
     # Over a long time the lives race among themselves, and the forced hazard is constant.
-    value = look_up(atlas.value, row)
-    dose = look_up(atlas.excess, row) * jnp.where(span < np.inf, span, 0)
+    value = look_up(tables.value, row)
+    dose = look_up(tables.excess, row) * jnp.where(span < np.inf, span, 0)
     dose = jnp.where((value > 0) & (lanes.steps > 0), dose / jnp.where(value > 0, value, 1), 0)
     some = -jnp.expm1(-dose)
     steady = (1 - some, jnp.zeros_like(some), some, dose / jnp.where(some > 0, some, 1))
-    return jnp.minimum(window, span), kernel.where(window < span, (*series, order), steady)
+    return jnp.minimum(window, span), draw.where(window < span, (*series, order), steady)
 
 
 def _suggestion(
-    world: World, atlas: Atlas, lanes: Excursions, speeds: Array, clock: Array, slot: Array
+    dynamics: ClockDynamics,
+    tables: ModeTables,
+    lanes: Excursions,
+    speeds: Array,
+    clock: Array,
+    slot: Array,
 ) -> Array:
-    """The chart's stretch, less what would only outlast a clock that is already running."""
-    others = look_up(atlas.others, lanes.mode)
+    """The guess's stretch, less what would only outlast a clock that is already running."""
+    others = look_up(tables.others, lanes.mode)
     left, speeds = _own(lanes.paths.left, others, 0), _own(speeds, others, 0)
-    rival = kernel.waits_of(lanes.paths._replace(left=left), speeds).min(axis=0)
-    alone = cell(atlas.stretch, slot, lanes.row)
-    room = rival * draw.pick(speeds, slot) / (look_up(world.means, clock) * alone)
+    rival = clock_step.waits_of(lanes.paths._replace(left=left), speeds).min(axis=0)
+    alone = cell(tables.stretch, slot, lanes.row)
+    room = rival * draw.pick(speeds, slot) / (look_up(dynamics.means, clock) * alone)
     return 1 - (alone - 1) * jnp.expm1(-room)
 
 
 def _immediate_masses(
-    world: World, atlas: Atlas, lanes: Excursions, chances: Array, caution: Array
+    dynamics: ClockDynamics, tables: ModeTables, lanes: Excursions, chances: Array, caution: Array
 ) -> Array:
-    slots = atlas.slot_of(lanes.mode, np.array(world.immediates, np.int32)[:, None])
-    worth = jnp.where(slots >= 0, cell(atlas.after, slots, lanes.row), 0)
+    slots = tables.slot_of(lanes.mode, np.array(dynamics.immediates, np.int32)[:, None])
+    worth = jnp.where(slots >= 0, cell(tables.after, slots, lanes.row), 0)
     own = normalise(chances * worth) * jnp.where(slots >= 0, chances, 0).sum(axis=0)
     doubt = 0.05 * (chances + caution * normalise(jnp.where(chances > 0, 1.0, 0.0)))
     return jnp.where(lanes.hit, chances, own + jnp.where(slots >= 0, 0, chances) + doubt)
@@ -115,40 +119,44 @@ def _immediate_masses(
 
 @compiled
 def step(
-    world: World, atlas: Atlas, proposal: ClockProposal, lanes: Excursions, stream: draw.Stream
+    dynamics: ClockDynamics,
+    tables: ModeTables,
+    proposal: ClockProposal,
+    lanes: Excursions,
+    stream: draw.Stream,
 ) -> tuple[Excursions, Decision, draw.Stream]:
     """Move each lane by one event."""
-    paths, mode, row, laws = lanes.paths, lanes.mode, lanes.row, world.laws
-    stream, uniforms = kernel.uniforms(stream, 6)
+    paths, mode, row, laws = lanes.paths, lanes.mode, lanes.row, dynamics.laws
+    stream, uniforms = draw.uniforms(stream, 6)
     for_delay, for_tail, for_kind, for_life, for_time, for_roulette = uniforms
-    invalid = world.invalid(paths.state)[0]
+    invalid = dynamics.invalid(paths.state)[0]
     busy, first = (lanes.end == 0) & ~invalid, lanes.steps == 0
-    speeds = draw.once(jnp.where(busy, world.speeds(paths.state), 0))
-    caution, depth = 1 / (1 + (lanes.steps / _CAUTIOUS) ** 2), look_up(atlas.depth, row)
+    speeds = draw.once(jnp.where(busy, dynamics.speeds(paths.state), 0))
+    caution, depth = 1 / (1 + (lanes.steps / _CAUTIOUS) ** 2), look_up(tables.depth, row)
     caution = caution.astype(jnp.float64)
 
-    clock, waiting = kernel.unwound(world, paths, speeds > 0)
-    slot = atlas.slot_of(mode, clock)
-    stretches = (slot >= 0) & ~lanes.hit & (look_up(world.slack[:, 0], clock) == 0)
-    suggested = jnp.where(stretches, _suggestion(world, atlas, lanes, speeds, clock, slot), 1)
+    clock, waiting = clock_step.unwound(dynamics, paths, speeds > 0)
+    slot = tables.slot_of(mode, clock)
+    stretches = (slot >= 0) & ~lanes.hit & (look_up(dynamics.slack[:, 0], clock) == 0)
+    suggested = jnp.where(stretches, _suggestion(dynamics, tables, lanes, speeds, clock, slot), 1)
     winding = Winding(clock, suggested, depth, caution)
     law = mean, far, chance = steering.stretch_law(proposal, winding)
     drawn = -jnp.log(for_delay) * jnp.where(stretches, jnp.where(for_tail < chance, far, mean), 1)
     stretch = jnp.where(stretches, jnp.exp(steering.stretch_log_ratio(law, drawn)), 1)
-    paths = kernel.wind(world, paths, clock, drawn)
-    waits, moves = kernel.waits_of(paths, speeds), busy & ~waiting
+    paths = clock_step.wind(dynamics, paths, clock, drawn)
+    waits, moves = clock_step.waits_of(paths, speeds), busy & ~waiting
 
-    earning = jnp.where(world.stops, 0, world.score(paths.state)[0])
-    earning *= _share(atlas, paths.state, mode)
+    earning = jnp.where(dynamics.stops, 0, dynamics.score(paths.state)[0])
+    earning *= _share(tables, paths.state, mode)
     hit = lanes.hit | ((earning > 0) & ~first)
-    reach, (rest, linear, power, order) = _outlook(world, atlas, lanes, waits)
+    reach, (rest, linear, power, order) = _outlook(dynamics, tables, lanes, waits)
     window = jnp.where(first, lanes.opening, jnp.where(reach < np.inf, reach, 0))
     order = jnp.where(first, 1 + (order - 1) * window / jnp.maximum(reach, window + 1e-300), order)
-    lives = look_up(atlas.lives, mode)
+    lives = look_up(tables.lives, mode)
     age, speed, window = draw.once((_own(paths.age, lives, 0), _own(speeds, lives, 0), window))
     now = laws.hazards(lives, age)
     hazard = laws.gained(lives, age, speed * window, now)
-    worth = jnp.maximum(look_up(atlas.worth, row) - ~first * look_up(atlas.value, row), 0)
+    worth = jnp.maximum(look_up(tables.worth, row) - ~first * look_up(tables.value, row), 0)
     terms = (rest, linear, power, order)
     sight = Sight(lives, hazard, worth, window, *terms, depth, caution, hit, first)
     pushes = moves & (hazard > 0).any(axis=0)
@@ -161,22 +169,22 @@ def step(
     run = laws.run_for(forced, its_age, fraction * its_hazard, (its_now[0], its_now[1]))
     forced_wait = jnp.minimum(run / draw.pick(speed, life), window)
 
-    remaining = jnp.maximum(world.horizon - paths.time, 0)
+    remaining = jnp.maximum(dynamics.horizon - paths.time, 0)
     limit = jnp.where(pushes, jnp.minimum(window, remaining), remaining)
-    wait, event = kernel.race(world, paths, speeds, waits, limit)
+    wait, event = clock_step.race(dynamics, paths, speeds, waits, limit)
     forces = pushes & (for_kind >= push.kinds[0]) & (first | (forced_wait < wait))
     wait, event = jnp.where(forces, forced_wait, wait), jnp.where(forces, forced, event)
     ratio, leaves = jnp.ones_like(wait), forces
-    if world.immediates:
-        chances = kernel.immediate_chances(world, speeds)
-        masses = _immediate_masses(world, atlas, lanes._replace(hit=hit), chances, caution)
-        fires, chosen, ratio = kernel.choose_immediate(world, chances, masses, for_life)
+    if dynamics.immediates:
+        chances = clock_step.immediate_chances(dynamics, speeds)
+        masses = _immediate_masses(dynamics, tables, lanes._replace(hit=hit), chances, caution)
+        fires, chosen, ratio = clock_step.choose_immediate(dynamics, chances, masses, for_life)
         wait, event = jnp.where(fires, 0, wait), jnp.where(fires, chosen, event)
-        leaves |= fires & (atlas.slot_of(mode, chosen) >= 0)
+        leaves |= fires & (tables.slot_of(mode, chosen) >= 0)
     dead, stays = moves & (wait == np.inf), first & ~leaves
     moves &= ~dead & ~stays
-    wait, event = draw.once((jnp.where(moves, wait, 0), jnp.where(moves, event, world.nothing)))
-    fired = event < world.nothing
+    wait, event = draw.once((jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing)))
+    fired = event < dynamics.nothing
     expired = moves & ~fired & (wait >= remaining)
 
     spent = laws.gained(lives, age, speed * wait, now) / jnp.where(hazard > 0, hazard, 1)
@@ -184,21 +192,21 @@ def step(
     ratio *= jnp.where(pushes, steering.push_ratio(push, sight, spent, ended), 1)
     weight = lanes.weight * stretch * ratio
 
-    after = kernel.move(world, paths, speeds, wait, event)
-    failed = fired & world.stops & (world.score(after.state)[0] > 0)
-    gain = jnp.where(first, 0, earning * jnp.where(world.instant, expired, wait))
-    gain += failed * _share(atlas, after.state, mode)
-    row = atlas.rows_of(draw.pick(atlas.keys(after.state), mode), mode)
+    after = clock_step.move(dynamics, paths, speeds, wait, event)
+    failed = fired & dynamics.stops & (dynamics.score(after.state)[0] > 0)
+    gain = jnp.where(first, 0, earning * jnp.where(dynamics.instant, expired, wait))
+    gain += failed * _share(tables, after.state, mode)
+    row = tables.rows.find(draw.pick(tables.rows.keys(after.state), mode), 0, mode)
 
     # A delay from far in its tail can outlast any number of other events, for next to no weight.
     steps, stretched = lanes.steps + 1, lanes.stretched * stretch
     gambles = (steps >= _LONG) & (steps & lanes.steps == 0) & (stretched < 0.01)
     boost = jnp.where(gambles, jnp.where(for_roulette < _SPARED, 1 / _SPARED, 0), 1)
-    end = kernel.first_end(
+    end = clock_step.first_end(
         (failed, End.TARGET),
         (invalid, End.INVALID),
-        (stays | (weight * boost == 0) | (fired & world.avoid(after.state)[0]), End.LOST),
-        (fired & look_up(atlas.home, row), End.HOME),
+        (stays | (weight * boost == 0) | (fired & dynamics.avoid(after.state)[0]), End.LOST),
+        (fired & look_up(tables.home, row), End.HOME),
         (dead, End.DEADLOCK),
         (expired, End.TIME),
     )
@@ -213,4 +221,4 @@ def step(
         gain=lanes.gain + weight * gain,
         transitions=lanes.transitions + fired,
     )
-    return lanes, Decision(winding, stretches, drawn, sight, pushes, spent, ended), stream
+    return lanes, Decision(mode, winding, stretches, drawn, sight, pushes, spent, ended), stream

@@ -4,45 +4,47 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from jaxrare.engine.table import Listing
 from jaxrare.model import expr
 from jaxrare.model.chain import Chain
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Model
 from jaxrare.structure import conditions
+from jaxrare.structure.keys import keys_of
+from jaxrare.structure.modes import Mode, split
+from jaxrare.structure.subchain import Jumps, SubChain
 from jaxrare.structure.timing import Timing
 
 _MOST_ROWS = 600
-_WITNESSES = 8  # states that stand for a row which merges many
+_REPRESENTATIVES = 8  # states that stand for a row which merges many
 _RARE = 0.01
 _BACKLOG = 4  # more disturbed variables than this, outside the mode's own, are not told apart
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Survey:
+class ModeChain:
     """One mode as a small chain of *rows*, with an exponential in place of each clock.
 
     It only steers: whatever it gets wrong costs variance, and no bias. Row 0 holds the start.
 
     Attributes:
         condition: Where the mode has failed.
-        key: An integer that names a state's row.
+        listing: The features that name a state's row, and their values in each.
         events: The events that the mode depends on, as positions in the setting's chain.
         exact: Each row is one state of the mode, and none is left out.
-        keys: Of each row.
         fails: Whether the condition holds in each row.
         stopped: Whether the query ends there, by this mode's failure or another's.
         source: With `event`, `target` and `speed`, the moves. A speed is averaged over the row.
     """
 
     condition: Expr
-    key: Expr
+    listing: Listing
     events: np.ndarray
     exact: bool
-    keys: np.ndarray
     fails: np.ndarray
     stopped: np.ndarray
     vanishing: np.ndarray
@@ -52,19 +54,11 @@ class Survey:
     speed: np.ndarray
 
 
-def survey_modes(timing: Timing) -> list[Survey]:
+def mode_chains(timing: Timing) -> list[ModeChain]:
     """The modes. Terms with one scope are a single mode if their states can be listed."""
-    surveyor = _Surveyor(timing)
-    groups: dict[frozenset[str], list[Expr]] = collections.defaultdict(list)
-    for term in surveyor.terms:
-        groups[surveyor.closure(expr.variables_of(term))].append(term)
-    return [survey for scope, terms in groups.items() for survey in surveyor.modes(scope, terms)]
-
-
-def _distance(condition: Expr) -> Expr:
-    if condition.op not in ("and", "or"):
-        return conditions.distance(condition)
-    return expr.apply("add" if condition.op == "and" else "min", *map(_distance, condition.args))
+    finder = _Finder(timing)
+    modes = split(timing.setting.scoring, finder.closure, together=lambda mode: mode.scope)
+    return [listed for mode in modes for listed in finder.chains(mode)]
 
 
 def _branches(condition: Expr) -> Sequence[Expr]:
@@ -72,16 +66,7 @@ def _branches(condition: Expr) -> Sequence[Expr]:
     return vote[1] if vote else conditions.parts(condition, "and")
 
 
-def _key(features: Iterable[Expr]) -> Expr:
-    """A random linear form, which wraps round in 32 bits."""
-    used = [feature for feature in features if feature.stateful and feature.kind == "int"]
-    salts = np.random.default_rng(0).integers(2**28, 2**31 - 1, len(used)) | 1
-    # The maximum keeps a feature's own factors from being folded into its salt.
-    parts = (f if f.op != "mul" else expr.apply("max", f, -(2**30)) for f in used)
-    return expr.add(*(part * int(salt) for part, salt in zip(parts, salts, strict=True)))
-
-
-class _Surveyor:
+class _Finder:
     def __init__(self, timing: Timing) -> None:
         self.timing, self.model, self.query = timing, timing.setting.model, timing.setting.query
         self.terms = conditions.parts(timing.setting.scoring, "or")
@@ -108,23 +93,24 @@ class _Surveyor:
                     pending.extend(new)
         return frozenset(found)
 
-    def modes(self, scope: frozenset[str], terms: list[Expr]) -> Iterator[Survey]:
+    def chains(self, mode: Mode) -> Iterator[ModeChain]:
+        scope, terms = mode.scope, mode.terms
         numbers = np.array(sorted({k for name in scope for k in self.writers[name]}), int)
         chain = self._chain(scope, numbers)
         events = numbers[chain.numbers]
         exact = self.rosters.isdisjoint(scope)
         features = self._variables(scope) + [expr.as_number(chain.model.vanishing)] * (not exact)
         whole = self._list(chain, events, expr.any_of(terms), features, whole=True)
-        if len(whole.keys) <= _MOST_ROWS:
+        if len(whole.fails) <= _MOST_ROWS:
             yield whole
             return
         for term in terms:
             for features in self._coarser(scope, term):
                 flags = map(expr.as_number, (term, chain.model.vanishing))
-                survey = self._list(chain, events, term, [*features, *flags])
-                if len(survey.keys) <= _MOST_ROWS:
+                listed = self._list(chain, events, term, [*features, *flags])
+                if len(listed.fails) <= _MOST_ROWS:
                     break
-            yield survey
+            yield listed
 
     def _variables(self, names: Iterable[str]) -> list[Expr]:
         """Without rosters, or a system that is as new after a swap would never be home again."""
@@ -157,9 +143,9 @@ class _Surveyor:
         backlog = [self._disturbed(others - rare, _BACKLOG), self._disturbed(rare, 1)]
         if own != scope:
             yield [*self._variables(own), *backlog]
-        counts = [_distance(term), self._moved(own), *backlog]
+        counts = [conditions.distance(term), self._moved(own), *backlog]
         hidden = self._variables(own - self.term_reads[term])
-        branches = [_distance(branch) for branch in _branches(term)]
+        branches = [conditions.distance(branch) for branch in _branches(term)]
         yield [*counts, *hidden, *branches]
         if hidden and len(branches) > 1:
             yield [*counts, *hidden]
@@ -170,11 +156,7 @@ class _Surveyor:
         events = (self.timing.events[number] for number in numbers)
         return Chain(
             Model(
-                variables=tuple(
-                    dataclasses.replace(variable, low=None, high=None)
-                    for variable in self.model.variables
-                    if variable.name in scope
-                ),
+                variables=tuple(v for v in self.model.variables if v.name in scope),
                 events=tuple(
                     dataclasses.replace(
                         e, updates={n: u for n, u in e.updates.items() if n in scope}
@@ -193,61 +175,74 @@ class _Surveyor:
         features: list[Expr],
         *,
         whole: bool = False,
-    ) -> Survey:
-        """Search breadth first, until no row wants another witness or the rows are too many."""
-        scope, stops, key = chain.model.rows.keys(), self.query.stops_at_target, _key(features)
+    ) -> ModeChain:
+        scope, stops = chain.model.rows.keys(), self.query.stops_at_target
         exact = whole and self.rosters.isdisjoint(scope)
         rivals = (t for t in self.terms if whole and stops and self.term_reads[t] <= scope)
         tests = chain.program([condition, expr.any_of(rivals), chain.model.vanishing], "bool")
-        keys_of, full = chain.program([key], "int"), self.timing.setting.chain
-        inside = [self.model.rows[name] for name in scope]
-        low, high = full.low[inside, None], full.high[inside, None]
-        is_life, rng = self.timing.is_life[events, None], np.random.default_rng(0)
+        is_life = self.timing.is_life[events, None]
 
-        states = chain.start[:, None]
-        rows = {int(keys_of(states)[0, 0]): 0}
-        witnesses: list[set[bytes]] = [{states.tobytes()}]
-        at, flags, moves = np.zeros(1, int), [], []
-        while len(at):
-            fails, ended, vanishing = tests(states)
-            flags.append((at, fails, (fails | ended) & stops, vanishing))
-            speeds = chain.rate_program(states)
-            closed = fails | ended if stops else fails & is_life
-            used = (speeds > 0) & (speeds < np.inf) & ~closed & (len(rows) <= _MOST_ROWS)
-            event, column = np.nonzero(used)
-            after = chain.successors(states[:, column], event)
-            valid = np.flatnonzero(((after >= low) & (after <= high)).all(axis=0))
-            valid = rng.permutation(valid)
-            event, column, after = event[valid], column[valid], after[:, valid]
-            target, fresh = np.full(len(valid), -1), []
-            for number, found in enumerate(keys_of(after)[0].tolist()):
-                if found not in rows and len(rows) <= _MOST_ROWS:
-                    rows[found] = len(rows)
-                    witnesses.append(set())
-                row = target[number] = rows.get(found, -1)
-                if row >= 0 and len(witnesses[row]) < (1 if exact else _WITNESSES):
-                    state = after[:, number].tobytes()
-                    if state not in witnesses[row]:
-                        witnesses[row].add(state)
-                        fresh.append(number)
-            move = (at[column], events[event], target, speeds[event, column])
-            moves.append([part[target >= 0] for part in move])
-            states, at = after[:, fresh], target[fresh]
+        def allowed(states: np.ndarray) -> np.ndarray:
+            fails, ended, _ = tests(states)
+            return ~(fails | ended) if stops else ~(fails & is_life)
 
-        source, event, target, speed = map(np.concatenate, zip(*moves, strict=True))
-        at, fails, stopped, vanishing = map(np.concatenate, zip(*flags, strict=True))
-        counts = np.bincount(at)
-        return Survey(
+        search = _Representatives(chain, features, allowed, 1 if exact else _REPRESENTATIVES)
+        search.grow()
+        (fails, ended, vanishing), row = tests(search.states_at()), search.labels
+        counts, source = np.bincount(row), row[search.source]
+        return ModeChain(
             condition=condition,
-            key=key,
+            listing=Listing(features, np.array(list(search.rows)).T),
             events=np.sort(events),
             exact=exact,
-            keys=np.array(list(rows), np.int64),
-            fails=np.bincount(at, fails) > 0,
-            stopped=np.bincount(at, stopped) > 0,
-            vanishing=np.bincount(at, vanishing) == counts,
+            fails=np.bincount(row, fails) > 0,
+            stopped=np.bincount(row, (fails | ended) & stops) > 0,
+            vanishing=np.bincount(row, vanishing) == counts,
             source=source,
-            event=event,
-            target=target,
-            speed=speed / counts[source],
+            event=events[search.event],
+            target=search.target,
+            speed=search.rate / counts[source],
         )
+
+
+class _Representatives(SubChain):
+    """A few states for each row, until no row wants another or the rows are too many.
+
+    A state's label is its row, and so is a jump's target.
+
+    Attributes:
+        rows: The number of each row, by the values of its features.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        features: list[Expr],
+        allowed: Callable[[np.ndarray], np.ndarray],
+        each: int,
+    ) -> None:
+        # Without the delays, events can come in orders that break the model's ranges.
+        super().__init__(chain, lambda states, _: keys_of(states), checked=False)
+        self._measure, self._allowed, self._each = chain.program(features, "int"), allowed, each
+        self._rng, start = np.random.default_rng(0), chain.start[:, None]
+        self.rows = {tuple(self._measure(start)[:, 0].tolist()): 0}
+        self._held = collections.defaultdict(set, {0: set(keys_of(start).tolist())})
+        self.add(start)
+
+    def allowed(self, nodes: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return self._allowed(states) & (len(self.rows) <= _MOST_ROWS)
+
+    def entered(self, jumps: Jumps) -> tuple[np.ndarray, np.ndarray]:
+        self._targets, wanted = np.full(len(jumps.event), -1), np.zeros(len(jumps.event), bool)
+        values, keys = self._measure(jumps.after).T.tolist(), keys_of(jumps.after).tolist()
+        for number in self._rng.permutation(np.flatnonzero(self.in_range(jumps.after))).tolist():
+            if len(self.rows) <= _MOST_ROWS:
+                self.rows.setdefault(tuple(values[number]), len(self.rows))
+            row = self._targets[number] = self.rows.get(tuple(values[number]), -1)
+            if row >= 0 and len(self._held[row]) < self._each:
+                self._held[row].add(keys[number])
+                wanted[number] = True
+        return self._targets, wanted
+
+    def link(self, jumps: Jumps, target: np.ndarray) -> None:
+        super().link(jumps.take(self._targets >= 0), self._targets[self._targets >= 0])

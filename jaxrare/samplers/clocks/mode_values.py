@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.samplers.clocks.mode_chains import Survey
+from jaxrare.samplers.clocks.mode_chains import ModeChain
 from jaxrare.structure.timing import Timing
 
 _LEAK = 1e-11  # per move, so that a class with no way out still has a finite value
@@ -50,8 +50,8 @@ def _over(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.nda
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
 
 
-class Chart:
-    """The values of a surveyed mode's rows.
+class ModeValues:
+    """The values of a listed mode's rows.
 
     Attributes:
         lives: The mode's lives, as positions in the chain.
@@ -64,46 +64,46 @@ class Chart:
         span: The longest time over which the series is used.
     """
 
-    def __init__(self, timing: Timing, survey: Survey, homes: np.ndarray | None = None) -> None:
-        self.timing, self.survey, self.size = timing, survey, len(survey.keys)
+    def __init__(self, timing: Timing, listed: ModeChain, homes: np.ndarray | None = None) -> None:
+        self.timing, self.listed, self.size = timing, listed, len(listed.fails)
         self.stops = timing.setting.query.stops_at_target
-        self.lives = survey.events[timing.is_life[survey.events]]
-        self.others = survey.events[~timing.is_life[survey.events]]
-        self.rate = survey.speed * timing.unit_rates[survey.event]
+        self.lives = listed.events[timing.is_life[listed.events]]
+        self.others = listed.events[~timing.is_life[listed.events]]
+        self.rate = listed.speed * timing.unit_rates[listed.event]
         self.total = self._sum(self.rate)
         self.rest = self._first_rest()
         self.home = np.isin(np.arange(self.size), [0, self.rest])
         if homes is not None:
-            self.home |= homes & ~survey.fails & ~survey.vanishing
+            self.home |= homes & ~listed.fails & ~listed.vanishing
         with np.errstate(all="ignore"):
             self._solve()
             self._expand()
 
     def _sum(self, numbers: np.ndarray) -> np.ndarray:
-        return np.bincount(self.survey.source, numbers, self.size).astype(float)
+        return np.bincount(self.listed.source, numbers, self.size).astype(float)
 
     def _matrix(self, rates: np.ndarray) -> np.ndarray:
-        cells = self.survey.source * self.size + self.survey.target
+        cells = self.listed.source * self.size + self.listed.target
         return np.bincount(cells, rates, self.size**2).reshape(self.size, -1).astype(float)
 
     def _first_rest(self) -> int:
         """The likeliest row in which time first passes."""
-        row, survey = 0, self.survey
+        row, listed = 0, self.listed
         for _ in range(self.size):
-            own = np.flatnonzero(survey.source == row)
-            if not (survey.vanishing[row] and len(own)):
+            own = np.flatnonzero(listed.source == row)
+            if not (listed.vanishing[row] and len(own)):
                 break
-            row = int(survey.target[own[self.rate[own].argmax()]])
-        return 0 if survey.fails[row] else row
+            row = int(listed.target[own[self.rate[own].argmax()]])
+        return 0 if listed.fails[row] else row
 
     def _values(self, discount: float) -> tuple[np.ndarray, np.ndarray]:
-        survey, is_life = self.survey, self.timing.is_life[self.survey.event]
-        leave = self.total + discount * ~survey.vanishing
-        chance = self.rate / leave[survey.source] * ~self.home[survey.target]
-        stay = _over(1.0 * ~survey.vanishing, leave, 1 / self.rate.min(initial=1.0))
+        listed, is_life = self.listed, self.timing.is_life[self.listed.event]
+        leave = self.total + discount * ~listed.vanishing
+        chance = self.rate / leave[listed.source] * ~self.home[listed.target]
+        stay = _over(1.0 * ~listed.vanishing, leave, 1 / self.rate.min(initial=1.0))
         visits = _visits(self._matrix(chance))
-        value = visits @ (survey.fails * (1.0 if self.stops else stay))
-        return value, _over(visits @ self._sum(chance * is_life * value[survey.target]), value)
+        value = visits @ (listed.fails * (1.0 if self.stops else stay))
+        return value, _over(visits @ self._sum(chance * is_life * value[listed.target]), value)
 
     def _solve(self) -> None:
         horizon = self.timing.horizon or math.inf
@@ -119,28 +119,28 @@ class Chart:
         self.value, self.depth = np.where(self.home, 0, value), np.minimum(depth, 20)
 
     def _expand(self) -> None:
-        survey, timing, value = self.survey, self.timing, self.value
-        lives = self.rate * timing.is_life[survey.event]
-        scheduled = self.rate * timing.is_scheduled[survey.event]
-        onward = value[survey.target]
+        listed, timing, value = self.listed, self.timing, self.value
+        lives = self.rate * timing.is_life[listed.event]
+        scheduled = self.rate * timing.is_scheduled[listed.event]
+        onward = value[listed.target]
         self.flux = self._sum(lives * onward)
-        self.excess = self._sum(lives * np.maximum(onward - value[survey.source], 0))
+        self.excess = self._sum(lives * np.maximum(onward - value[listed.source], 0))
         self.span = _over(1 + self.depth, self._sum(lives), math.inf)
         self.pace = self._sum(scheduled)
         closing = self.pace + 1 / (timing.horizon or math.inf)
         self.window = np.minimum(np.minimum(_over(np.ones(1), closing, 1e100), self.span), 1e100)
 
-        ends = survey.fails & self.stops
-        passing = survey.vanishing & ~ends & ~self.home
+        ends = listed.fails & self.stops
+        passing = listed.vanishing & ~ends & ~self.home
         steps = self._matrix(lives)
         if passing.any():
-            chances = self.rate * passing[survey.source] / self.total[survey.source]
+            chances = self.rate * passing[listed.source] / self.total[listed.source]
             steps = steps @ _visits(self._matrix(chances))
         steps *= ~passing & ~self.home & ~np.eye(self.size, dtype=bool)
         lasts = closing <= _OVERTAKES * closing[:, None]
         term = np.where(ends, 1, _over(self._sum(scheduled * onward), self.pace + self.discount))
         reset, steps = (steps * ~lasts) @ value, steps * lasts
-        term = steps @ term + reset + survey.fails * (not self.stops)
+        term = steps @ term + reset + listed.fails * (not self.stops)
         needed = _over(self.excess, self.flux, 1.0)
         self.linear, self.power, moment = term * needed, np.zeros(self.size), np.zeros(self.size)
         for order in range(2, _TERMS):
@@ -153,8 +153,8 @@ class Chart:
 
     def _by_event(self, events: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """The mean of a number over each row's moves by each event; NaN where there is none."""
-        survey, own = self.survey, np.isin(self.survey.event, events)
-        cells = np.searchsorted(events, survey.event[own]) * self.size + survey.source[own]
+        listed, own = self.listed, np.isin(self.listed.event, events)
+        cells = np.searchsorted(events, listed.event[own]) * self.size + listed.source[own]
         sums, counts = (
             np.bincount(cells, weights, len(events) * self.size) for weights in (numbers[own], None)
         )
@@ -162,18 +162,18 @@ class Chart:
 
     def worth(self, events: np.ndarray) -> np.ndarray:
         """The value after each event, of shape (events, rows). A guess errs on the high side."""
-        table = self._by_event(events, self.value[self.survey.target])
+        table = self._by_event(events, self.value[self.listed.target])
         return np.where(np.isnan(table), np.fmax.reduce(table, axis=0, initial=0.0), table)
 
     def stretches(self) -> np.ndarray:
         """The mean cumulative hazard at which each of `others` ends on paths that fail, alone."""
-        survey, timing = self.survey, self.timing
+        listed, timing = self.listed, self.timing
         means = np.ones(len(self.rate))
         for event in self.others[(timing.is_scheduled & ~timing.is_fixed)[self.others]]:
-            own = np.flatnonzero(survey.event == event)
-            row = survey.source[own]
-            speed = survey.speed[own]
-            if not survey.exact:  # a row's speeds are averages over witnesses that did not run
+            own = np.flatnonzero(listed.event == event)
+            row = listed.source[own]
+            speed = listed.speed[own]
+            if not listed.exact:  # a row's speeds are averages over states that did not run
                 speed = np.maximum(speed, np.minimum(self.pace[row] / timing.unit_rates[event], 1))
             longest = np.minimum(self.span[row], timing.horizon)
             left = np.minimum(timing.delays[event].at(_HAZARDS)[:, None] / speed, longest)
@@ -181,7 +181,7 @@ class Chart:
                 power = (
                     self.power[row] * np.minimum(left / self.window[row], 1e6) ** self.order[row]
                 )
-                worth = self.value[survey.target[own]] + self.linear[row] * left
+                worth = self.value[listed.target[own]] + self.linear[row] * left
                 worth += sum(saturate(power, self.ceiling[row] * left))
                 means[own] = _over((_MASSES * _HAZARDS) @ worth, _MASSES @ worth, 1.0)
         table = self._by_event(self.others, np.clip(np.nan_to_num(means, nan=1.0), 1, 50))
@@ -189,39 +189,39 @@ class Chart:
 
     def overlooked(self) -> np.ndarray:
         """The scheduled events that are rare, and yet matter: they must be treated as lives."""
-        survey, timing = self.survey, self.timing
-        leave = (self.total + self.discount)[survey.source]
-        carried = self.rate * self.value[survey.target]
-        matters = carried > 0.01 * self._sum(carried)[survey.source]
-        rises = self.value[survey.target] > 10 * self.value[survey.source]
-        free = (timing.is_scheduled & ~timing.is_fixed)[survey.event]
-        return survey.event[free & matters & rises & (self.rate < 10 * _RARE * leave)]
+        listed, timing = self.listed, self.timing
+        leave = (self.total + self.discount)[listed.source]
+        carried = self.rate * self.value[listed.target]
+        matters = carried > 0.01 * self._sum(carried)[listed.source]
+        rises = self.value[listed.target] > 10 * self.value[listed.source]
+        free = (timing.is_scheduled & ~timing.is_fixed)[listed.event]
+        return listed.event[free & matters & rises & (self.rate < 10 * _RARE * leave)]
 
     def races(self) -> np.ndarray:
         """The rows that a race of general delays can lead to, without any failure.
 
         No proposal steers such a race, and an exponential says nothing about its odds.
         """
-        survey, timing = self.survey, self.timing
-        scheduled = timing.is_scheduled[survey.event]
-        random = self._sum(scheduled & ~timing.is_fixed[survey.event]) > 0
-        general = self._sum(scheduled & ~timing.is_memoryless[survey.event]) > 0
+        listed, timing = self.listed, self.timing
+        scheduled = timing.is_scheduled[listed.event]
+        random = self._sum(scheduled & ~timing.is_fixed[listed.event]) > 0
+        general = self._sum(scheduled & ~timing.is_memoryless[listed.event]) > 0
         reached = self.home.copy()
         for _ in range(self.size):
-            moves = scheduled & reached[survey.source]
-            if reached[survey.target[moves]].all():
+            moves = scheduled & reached[listed.source]
+            if reached[listed.target[moves]].all():
                 break
-            reached[survey.target[moves]] = True
+            reached[listed.target[moves]] = True
         contested = random & general & (self._sum(scheduled) > 1)
-        moves &= contested[survey.source] & (self.rate > _RARE * self.total[survey.source])
-        return np.unique(survey.target[moves & (self.value[survey.target] > 0)])
+        moves &= contested[listed.source] & (self.rate > _RARE * self.total[listed.source])
+        return np.unique(listed.target[moves & (self.value[listed.target] > 0)])
 
     def shares_at(self, time: float) -> np.ndarray:
         """The share of each row at about a time, among the paths that have not yet stopped."""
-        survey = self.survey
-        live = ~survey.vanishing & ~survey.stopped
-        leave = self.total + _STAGES / time * ~survey.vanishing
-        visits = _visits(self._matrix(self.rate / leave[survey.source])) * _over(1.0 * live, leave)
+        listed = self.listed
+        live = ~listed.vanishing & ~listed.stopped
+        leave = self.total + _STAGES / time * ~listed.vanishing
+        visits = _visits(self._matrix(self.rate / leave[listed.source])) * _over(1.0 * live, leave)
         shares = np.eye(1, self.size)[0]
         for _ in range(_STAGES):
             shares = shares @ visits
@@ -230,18 +230,18 @@ class Chart:
 
     def times(self, discount: float = 0.0) -> np.ndarray:
         """From each row, the time spent in each until the mode stops, or for at most 1e11 moves."""
-        survey = self.survey
-        live = ~survey.vanishing & ~survey.stopped
-        leave = self.total + discount * ~survey.vanishing
+        listed = self.listed
+        live = ~listed.vanishing & ~listed.stopped
+        leave = self.total + discount * ~listed.vanishing
         leave = np.where(leave > 0, leave, _LEAK * self.rate.min(initial=1.0))
-        return _visits(self._matrix(self.rate / leave[survey.source])) * live / leave
+        return _visits(self._matrix(self.rate / leave[listed.source])) * live / leave
 
 
-def chart_modes(timing: Timing, surveys: list[Survey]) -> list[Chart]:
-    """Chart each mode. Rare events that matter become lives in `timing`, whatever they were."""
-    charts = [Chart(timing, survey) for survey in surveys]
-    overlooked = [event for chart in charts for event in chart.overlooked()]
+def guess_values(timing: Timing, listings: list[ModeChain]) -> list[ModeValues]:
+    """Guess each mode's values. Rare events that matter become lives in `timing`."""
+    guesses = [ModeValues(timing, listed) for listed in listings]
+    overlooked = [event for guess in guesses for event in guess.overlooked()]
     if not overlooked:
-        return charts
+        return guesses
     timing.is_life[overlooked] = True
-    return [Chart(timing, survey) for survey in surveys]
+    return [ModeValues(timing, listed) for listed in listings]

@@ -18,15 +18,15 @@ class Pilot:
     """Sums over the walks, from `walks` until they end or have taken `most` steps.
 
     Attributes:
-        dwell: The time spent in each row of the atlas.
+        dwell: The time spent in each row of the tables.
         seen: Whether each row was visited.
         exits: For each mode, how often it went away, and `moves` how often its row changed there.
         kept: For each clock, the time that it stayed wound, and `run` how far it ran.
     """
 
     def __init__(self, runner: Runner, walks: Walks, most: float = math.inf) -> None:
-        self._course, atlas = runner.course, runner.course.atlas
-        rows, began = len(atlas.home) if atlas else 0, walks.paths.time
+        self._setup, tables = runner.setup, runner.setup.tables
+        rows, began = len(tables.home) if tables else 0, walks.paths.time
         self.dwell, self.seen = np.zeros(rows), np.zeros(rows, bool)
         self.exits, self.moves = np.zeros((2, len(walks.rows)))
         self.kept, self.run = np.zeros((2, len(runner.timing.events)))
@@ -46,14 +46,14 @@ class Pilot:
         self.time = float((walks.paths.time - began).mean())
 
     def _watch(self, before: Walks, after: Walks, weight: int) -> None:
-        world, state = self._course.world, before.paths.state
+        dynamics, state = self._setup.dynamics, before.paths.state
         wait = (after.paths.time - before.paths.time) * weight
         np.add.at(self.dwell, before.rows, np.broadcast_to(wait, before.rows.shape))
         self.seen[before.rows] = self.seen[after.rows] = True
         self.exits += weight * (after.away & ~before.away).sum(axis=1)
         self.moves += weight * (before.away & (after.rows != before.rows)).sum(axis=1)
-        self.kept += world.keep(state) @ wait
-        self.run += world.speeds(state) @ wait
+        self.kept += dynamics.keep(state) @ wait
+        self.run += dynamics.speeds(state) @ wait
 
     def share(self, *ends: End) -> float:
         """Of the walks, those that ended in one of these ways."""

@@ -8,29 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.engine.clock_step import End, World
-from jaxrare.model.measures import Ask
+from jaxrare.engine.clock_step import ClockDynamics, End
+from jaxrare.errors import UnsupportedError
+from jaxrare.limits import Limits
+from jaxrare.model.measures import Ask, FailureFrequency
 from jaxrare.results.result import Status
-from jaxrare.samplers.clocks.mode_chains import survey_modes
-from jaxrare.samplers.clocks.mode_values import Chart, chart_modes
+from jaxrare.samplers.clocks.mode_chains import mode_chains
+from jaxrare.samplers.clocks.mode_tables import ModeTables, predicted_shares
+from jaxrare.samplers.clocks.mode_values import ModeValues, guess_values
 from jaxrare.samplers.clocks.pilot import Pilot
 from jaxrare.samplers.clocks.runner import STRETCH, Runner
-from jaxrare.samplers.clocks.value_table import Atlas, predicted_shares
-from jaxrare.samplers.clocks.walk import Course
-from jaxrare.samplers.estimator import Cancelled, NoPromiseError
+from jaxrare.samplers.clocks.walk import Setup
+from jaxrare.samplers.estimator import NoPromiseError
+from jaxrare.samplers.job import Job
 from jaxrare.structure.timing import Timing
 
-_LONGEST_CYCLE = 1000  # steps, within which every cycle of the pilot must end
-_LONGEST_WARM_UP = 3e5  # steps
-_SETTLED, _NEARLY = 3e-4, 3e-3  # shares of time that a warm-up may leave in the wrong rows
 _WANDERS, _OFTEN = 10, 0.02  # a mode that is away for so many moves is at home in all usual rows
 _OUTLASTS = 10  # mean lives: a row with less time ahead is either sampled or immaterial
-_CRUDE = 100  # relative variance × steps, under which steering costs more than it saves
-_MATTERS = 1e-3  # a mode with this predicted share must be seen to fail
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Scheme:
     """How replications are drawn.
 
     Attributes:
@@ -42,7 +40,7 @@ class Plan:
     """
 
     timing: Timing
-    course: Course
+    setup: Setup
     steps: float = STRETCH
     warm_up: float = 0.0
     unsettled: float = 0.0
@@ -52,63 +50,97 @@ class Plan:
     @property
     def stretch(self) -> int:
         """Steps for each launch. Lanes wait for a stretch to end, so short walks get short ones."""
-        return STRETCH if self.steps > 4 or self.course.ageing else 4
+        return STRETCH if self.steps > 4 or self.setup.ageing else 4
 
     @property
     def modes(self) -> int:
-        return len(self.course.atlas.unknown) if self.course.atlas else 0
+        return len(self.setup.tables.rows.first) if self.setup.tables else 0
 
-    def with_flags(self, **flags: bool) -> Plan:
+    def with_flags(self, **flags: bool) -> Scheme:
         changes: dict[str, Any] = {name: np.bool_(flag) for name, flag in flags.items()}
-        return dataclasses.replace(self, course=dataclasses.replace(self.course, **changes))
+        return dataclasses.replace(self, setup=dataclasses.replace(self.setup, **changes))
 
 
-def plain_plan(timing: Timing, asked: np.ndarray | None = None) -> Plan:
+def plain_scheme(timing: Timing) -> Scheme:
     """Walks to the horizon with no modes, and with nothing to find out first."""
     no = np.bool_(False)
-    return Plan(timing, Course(World.of(timing, asked), None, no, no, no))
+    return Scheme(timing, Setup(ClockDynamics.of(timing), None, no, no, no))
 
 
-def make_plan(timing: Timing, seed: np.random.SeedSequence, cancelled: Cancelled) -> Plan:
-    """Chart the modes, and watch some walks.
+def timing_of(job: Job) -> Timing:
+    """Refuse what has no meaning with clocks, or no method."""
+    query, model = job.query, job.query.model or job.model
+    unbounded = query.ask is Ask.REACH and query.time is None
+    if unbounded or query.earliest or query.name == FailureFrequency.name:
+        raise UnsupportedError(
+            f"{query.name} is not supported where some delays are not exponential",
+            next((event.place for event in model.events if event.clock), None),
+            "Ask for unreliability, mttf, or one of the unavailabilities.",
+        )
+    timing = Timing(job.setting())
+    if query.ask is Ask.GAMMA:
+        dynamics = ClockDynamics.of(timing)
+        for number in np.flatnonzero(dynamics.keep(dynamics.start)[:, 0] & ~timing.is_memoryless):
+            event = timing.events[number]
+            raise UnsupportedError(
+                f"gamma needs a start state that forgets the past, and '{event.name}' ages there",
+                event.place,
+                "Ask for unreliability or mttf.",
+            )
+    return timing
+
+
+def choose_scheme(job: Job, timing: Timing, *, steered: bool = True) -> Scheme:
+    """Guess the modes' values, and watch some walks. Unsteered walks to a horizon need neither.
 
     Raises:
         NoPromiseError: The long run cannot be reached.
     """
-    return _Planner(timing, seed, cancelled).plan()
+    if not steered and timing.horizon < math.inf:
+        return plain_scheme(timing)
+    scheme = _Chooser(timing, job.tuning_seed(0)).scheme()
+    if scheme.warm_up:
+        job.note("warm-up and windows", True, "the system is too seldom as new for cycles")
+    if steered and not scheme.setup.launches:
+        job.note("plain walks", True, "failure is common enough to need no steering")
+    return scheme
 
 
-class _Planner:
-    def __init__(self, timing: Timing, seed: np.random.SeedSequence, cancelled: Cancelled) -> None:
-        self.timing, self.seed, self.cancelled = timing, seed, cancelled
+class _Chooser:
+    def __init__(self, timing: Timing, seed: np.random.SeedSequence) -> None:
+        self.timing, self.seed = timing, seed
         self.ask = timing.setting.query.ask
-        self.charts = chart_modes(timing, survey_modes(timing))
-        self.used = sorted({int(event) for chart in self.charts for event in chart.survey.event})
-        self.draft = plain_plan(timing)
-        self._set_atlas()
-        self.draft = self.draft.with_flags(launches=bool(self.charts))
+        self.guesses = guess_values(timing, mode_chains(timing))
+        self.used = sorted({int(event) for guess in self.guesses for event in guess.listed.event})
+        self.draft = plain_scheme(timing)
+        self._set_tables()
+        self.draft = self.draft.with_flags(launches=bool(self.guesses))
 
-    def _set_atlas(self) -> None:
-        if self.charts:
-            atlas = Atlas.of(self.timing, self.charts)
-            course = dataclasses.replace(self.draft.course, atlas=atlas)
-            self.draft = dataclasses.replace(self.draft, course=course)
+    def _set_tables(self) -> None:
+        if self.guesses:
+            tables = ModeTables.of(self.timing, self.guesses)
+            setup = dataclasses.replace(self.draft.setup, tables=tables)
+            self.draft = dataclasses.replace(self.draft, setup=setup)
 
     def _rows(self, table: np.ndarray) -> list[np.ndarray]:
-        """Each mode's part of a table over the atlas's rows."""
-        ends = np.cumsum([chart.size + 1 for chart in self.charts], dtype=int)
-        return [table[end - 1 - c.size : end - 1] for c, end in zip(self.charts, ends, strict=True)]
+        """Each mode's part of a table over the tables's rows."""
+        ends = np.cumsum([guess.size + 1 for guess in self.guesses], dtype=int)
+        return [
+            table[end - 1 - c.size : end - 1] for c, end in zip(self.guesses, ends, strict=True)
+        ]
 
     def _runner(self) -> Runner:
-        return Runner(self.timing, self.draft.course, self.seed.spawn(1)[0], self.cancelled)
+        return Runner(self.timing, self.draft.setup, self.seed.spawn(1)[0])
 
-    def plan(self) -> Plan:
+    def scheme(self) -> Scheme:
         timing = self.timing
         ageing = bool((timing.is_life & ~timing.is_memoryless).any())
         timed = timing.horizon < math.inf
         self.draft = self.draft.with_flags(cycles=not timed, ageing=ageing and timed)
         runner = self._runner()
-        pilot = Pilot(runner, runner.fresh(runner.width), math.inf if timed else _LONGEST_CYCLE)
+        pilot = Pilot(
+            runner, runner.fresh(runner.lanes), math.inf if timed else Limits.longest_clock_cycle
+        )
         self.draft = dataclasses.replace(self.draft, steps=pilot.steps)
         if timed or self.ask is Ask.GAMMA:
             return self._finish(pilot)
@@ -116,7 +148,7 @@ class _Planner:
         self.long_run, self.ahead = self._long_run()
         if not (pilot.share(End.NONE) or (pilot.share(End.HOME) and self._ages_unseen())):
             unsettled = self._unsettled(30 * pilot.time, ~pilot.seen)
-            if unsettled <= _SETTLED:
+            if unsettled <= Limits.settled:
                 return self._finish(pilot, unsettled=unsettled)
         return self._windows(pilot, ageing)
 
@@ -125,37 +157,37 @@ class _Planner:
 
         The cycles that age it may be too rare to see, and yet it is old for most of the long run.
         """
-        world = self.draft.course.world
-        rests = world.keep(world.start)[:, 0] & (world.speeds(world.start)[:, 0] == 0)
+        dynamics = self.draft.setup.dynamics
+        rests = dynamics.keep(dynamics.start)[:, 0] & (dynamics.speeds(dynamics.start)[:, 0] == 0)
         return bool((rests & ~self.timing.is_memoryless)[self.used].any())
 
     def _long_run(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Each row's share of the time until the system fails, if ever, and the time after it."""
 
-        def spent(chart: Chart, discount: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-            times = chart.times(discount)
+        def spent(guess: ModeValues, discount: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+            times = guess.times(discount)
             return times[0] / (times[0].sum() or 1), times.sum(axis=1)
 
-        found = [spent(chart) for chart in self.charts]
+        found = [spent(guess) for guess in self.guesses]
         if self.ask is Ask.TOTAL and len(found) > 1:
             rate = sum(1 / ahead[0] for _, ahead in found if ahead[0])
             found = [
-                spent(chart, max(rate - 1 / ahead[0], 0)) if ahead[0] else (shares, ahead)
-                for chart, (shares, ahead) in zip(self.charts, found, strict=True)
+                spent(guess, max(rate - 1 / ahead[0], 0)) if ahead[0] else (shares, ahead)
+                for guess, (shares, ahead) in zip(self.guesses, found, strict=True)
             ]
         return [shares for shares, _ in found], [ahead for _, ahead in found]
 
     def _unsettled(self, time: float, among: np.ndarray | None = None) -> float:
         """The long run's share of time that is still missing from its rows after `time`."""
-        masks = [True] * len(self.charts) if among is None else self._rows(among)
+        masks = [True] * len(self.guesses) if among is None else self._rows(among)
         return sum(
-            float((np.maximum(shares - chart.shares_at(time), 0) * mask).sum())
-            for chart, shares, mask in zip(self.charts, self.long_run, masks, strict=True)
+            float((np.maximum(shares - guess.shares_at(time), 0) * mask).sum())
+            for guess, shares, mask in zip(self.guesses, self.long_run, masks, strict=True)
         )
 
     def _warm_up(self, pilot: Pilot) -> tuple[float, float] | None:
         """A time that outlasts the memory of every clock and every slow row, if one is in reach."""
-        step, span = pilot.time / pilot.steps, pilot.dwell.sum() / max(len(self.charts), 1)
+        step, span = pilot.time / pilot.steps, pilot.dwell.sum() / max(len(self.guesses), 1)
         least = 2 * STRETCH * step
         for event in self.used:
             delay, kept, run = self.timing.delays[event], pilot.kept[event], pilot.run[event]
@@ -163,16 +195,16 @@ class _Planner:
                 # A cold spare ages only while it serves, and so takes far longer to settle.
                 least = max(least, delay.memory() * kept / run if run else math.inf)
         time, fallback = least, None
-        while time < _LONGEST_WARM_UP * step:
+        while time < Limits.longest_warm_up * step:
             unsettled = self._unsettled(time)
-            if unsettled <= _SETTLED:
+            if unsettled <= Limits.settled:
                 return time, unsettled
-            if unsettled <= _NEARLY:
+            if unsettled <= Limits.nearly_settled:
                 fallback = fallback or (time, unsettled)
             time *= 3
         return fallback
 
-    def _windows(self, first: Pilot, ageing: bool) -> Plan:
+    def _windows(self, first: Pilot, ageing: bool) -> Scheme:
         lifetimes = self.draft.with_flags(launches=False)
         found = self._warm_up(first)
         if found is None:
@@ -186,8 +218,8 @@ class _Planner:
         warm_up, unsettled = found
         self.draft = self.draft.with_flags(cycles=False, ageing=ageing)
         runner = self._runner()
-        walks = runner.fresh(runner.width)
-        pilot = Pilot(runner, walks._replace(until=np.full(runner.width, 1.25 * warm_up)))
+        walks = runner.fresh(runner.lanes)
+        pilot = Pilot(runner, walks._replace(until=np.full(runner.lanes, 1.25 * warm_up)))
         if pilot.share(End.TARGET) > 0.5:  # walks are soon over, and need no warm-up
             return dataclasses.replace(lifetimes, steps=pilot.steps, unsettled=self._unseen(pilot))
         self.draft = dataclasses.replace(self.draft, steps=3 * pilot.steps, warm_up=warm_up)
@@ -200,30 +232,30 @@ class _Planner:
             rows &= ahead > _OUTLASTS * pilot.time
         return self._unsettled(pilot.time, slow)
 
-    def _finish(self, pilot: Pilot, unsettled: float = 0.0) -> Plan:
-        rows = zip(self.charts, self._rows(pilot.dwell), pilot.exits, pilot.moves, strict=True)
-        for mode, (chart, dwell, exits, moves) in enumerate(list(rows)):
+    def _finish(self, pilot: Pilot, unsettled: float = 0.0) -> Scheme:
+        rows = zip(self.guesses, self._rows(pilot.dwell), pilot.exits, pilot.moves, strict=True)
+        for mode, (guess, dwell, exits, moves) in enumerate(list(rows)):
             shares = dwell / (dwell.sum() or 1)
-            seldom = self.draft.warm_up and shares[chart.home].sum() < 10 * _OFTEN
+            seldom = self.draft.warm_up and shares[guess.home].sum() < 10 * _OFTEN
             if seldom or moves > _WANDERS * max(exits, 1):
                 usual = shares >= min(_OFTEN, shares.max() / 4)
-                self.charts[mode] = Chart(self.timing, chart.survey, usual)
-        self._set_atlas()
-        plan = dataclasses.replace(self.draft, unsettled=unsettled, doubt=self._doubt(pilot))
-        if not plan.warm_up and pilot.crude_variance * pilot.steps < _CRUDE:
-            return dataclasses.replace(plan.with_flags(launches=False), doubt="")
-        shares = predicted_shares(self.charts) if self.charts else []
+                self.guesses[mode] = ModeValues(self.timing, guess.listed, usual)
+        self._set_tables()
+        scheme = dataclasses.replace(self.draft, unsettled=unsettled, doubt=self._doubt(pilot))
+        if not scheme.warm_up and pilot.crude_variance * pilot.steps < Limits.plain_cost:
+            return dataclasses.replace(scheme.with_flags(launches=False), doubt="")
+        shares = predicted_shares(self.guesses) if self.guesses else []
         needed = [
-            (mode, str(chart.survey.condition))
-            for mode, (chart, share) in enumerate(zip(self.charts, shares, strict=True))
-            if (share > _MATTERS and chart.flux.any())
-            or not (chart.survey.exact or chart.survey.fails.any())
+            (mode, str(guess.listed.condition))
+            for mode, (guess, share) in enumerate(zip(self.guesses, shares, strict=True))
+            if (share > Limits.mode_matters and guess.flux.any())
+            or not (guess.listed.exact or guess.listed.fails.any())
         ]
-        return dataclasses.replace(plan, needed=tuple(needed))
+        return dataclasses.replace(scheme, needed=tuple(needed))
 
     def _doubt(self, pilot: Pilot) -> str:
-        for chart, seen in zip(self.charts, self._rows(pilot.seen), strict=True):
-            if not seen[chart.races()].all():
+        for guess, seen in zip(self.guesses, self._rows(pilot.seen), strict=True):
+            if not seen[guess.races()].all():
                 return (
                     "a race between delays that are not failures can lead towards failure, and no "
                     "trial path took that way. Mark the delay that seldom wins as a failure"

@@ -10,14 +10,17 @@ A scheduled clock is stretched: it ends at a cumulative hazard whose mean is mor
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrare.engine.arrays import Array
+from jaxrare.engine.draw import look_up
 from jaxrare.engine.proposal import Proposal, normalise
+from jaxrare.errors import InvalidInputError
 
 _FLOOR = 0.02  # under each chance that a proposal gives, whatever it believes
 _FAR_CHANCE, _FAR_MEAN = 0.04, 15.0  # a glance far into the tail of each scheduled law
@@ -29,10 +32,10 @@ class Sight(NamedTuple):
     Attributes:
         events: The mode's lives.
         hazard: What each would gather within `window`; 0 where it does not run.
-        worth: The chart's gain in value if it ends.
+        worth: The guess's gain in value if it ends.
         window: The time to the next scheduled event, or to the horizon.
-        rest: The chart's value if no life ends by then; its other terms follow.
-        depth: How many more failures the chart expects.
+        rest: The guess's value if no life ends by then; its other terms follow.
+        depth: How many more failures the guess expects.
         caution: Falls from 1 along a path, so that what is spent on doubt stays bounded.
         hit: The path has scored, and is forced only enough to show what more could follow.
         first: This step leaves the walk, so that some life must end.
@@ -61,7 +64,7 @@ class Push(NamedTuple):
 
 
 class Winding(NamedTuple):
-    """A scheduled clock about to be drawn, with the stretch that the chart suggests."""
+    """A scheduled clock about to be drawn, with the stretch that the guess suggests."""
 
     event: Int[Array, " lanes"]
     suggested: Float[Array, " lanes"]
@@ -72,6 +75,7 @@ class Winding(NamedTuple):
 class Decision(NamedTuple):
     """One step, with all that is needed to weigh it again under other parameters."""
 
+    mode: Int[Array, " lanes"]
     winding: Winding
     stretched: Bool[Array, " lanes"]
     drawn: Float[Array, " lanes"]
@@ -79,6 +83,10 @@ class Decision(NamedTuple):
     pushed: Bool[Array, " lanes"]
     spent: Float[Array, "lives lanes"]
     ended: Bool[Array, "lives lanes"]
+
+
+def factors(table: Any, index: Array) -> Array:
+    return jnp.exp(look_up(table, index))
 
 
 class ClockProposal(Proposal):
@@ -89,7 +97,8 @@ class ClockProposal(Proposal):
         far: Moves the log-odds and the log-mean of the glance into the tail of scheduled laws.
     """
 
-    _family: ClassVar[str] = "run.clocks"
+    _sampler: ClassVar[str] = "clocks"
+    _descents: ClassVar[tuple[tuple[int, float], ...]] = ((60, 0.25), (60, 0.25))
 
     modes: Float[np.ndarray, " modes"] | None = None
     far: Float[np.ndarray, " 2"] | None = None
@@ -97,6 +106,19 @@ class ClockProposal(Proposal):
     def shapes(self, events: int, modes: int) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter on a model. All start at 0."""
         return {"modes": (modes,), "far": (2,)}
+
+    def fitted(self, events: int, modes: int) -> Any:
+        """The proposal with every parameter, as a NumPy array of the shape that a model needs."""
+        arrays = {}
+        for name, shape in self.shapes(events, modes).items():
+            given = getattr(self, name)
+            arrays[name] = np.zeros(shape) if given is None else np.asarray(given, np.float64)
+            if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+                raise InvalidInputError(
+                    f"{type(self).__name__}.{name} must be finite, of shape {shape}",
+                    hint="It may have been tuned for another model or condition. Tune it again.",
+                )
+        return dataclasses.replace(self, **arrays)
 
     def push(self, sight: Sight) -> Push:
         """The forced failure. Shares and kinds need not be normalised."""
@@ -147,10 +169,11 @@ def stretch_log_ratio(law: tuple[Array, Array, Array], drawn: Array) -> Array:
     return -drawn - jnp.logaddexp(near, jnp.log(chance / far) - drawn / far)
 
 
-def log_ratio(proposal: ClockProposal, decision: Decision) -> Array:
-    """The logarithm of the part of a step's ratio that depends on the proposal."""
+def log_chance(_: None, proposal: ClockProposal, decision: Decision) -> Array:
+    """The part of a step's log-chance that depends on the proposal, its launch included."""
     wound = stretch_log_ratio(stretch_law(proposal, decision.winding), decision.drawn)
     push = guarded_push(proposal, decision.sight)
     ratio = push_ratio(push, decision.sight, decision.spent, decision.ended)
     pushed = jnp.log(jnp.where(decision.pushed & (ratio > 0), ratio, 1))
-    return jnp.where(decision.stretched, wound, 0) + pushed
+    launch = jnp.where(decision.sight.first, look_up(proposal.modes, decision.mode), 0)
+    return launch - jnp.where(decision.stretched, wound, 0) - pushed

@@ -17,6 +17,7 @@ from jaxrare.engine import draw
 from jaxrare.engine.modes import Modes
 from jaxrare.engine.proposal import Context, LanewiseProposal, Proposal, masses, normalise
 from jaxrare.samplers.cycles import step
+from jaxrare.samplers.cycles.lanes import Lanes, Setup
 
 _DETOUR = 0.1  # the odds that an excursion's first step is drawn evenly; the nth has 1/n of them
 _EVEN = 0.4  # launches shared evenly among the modes, for each one that follows the flux
@@ -53,26 +54,26 @@ class _Decided(LanewiseProposal):
 
 
 def depart(
-    course: step.Course,
+    setup: Setup,
     modes: Modes | None,
-    lanes: step.Lanes,
+    lanes: Lanes,
     context: Context,
     steps: Int[Array, " lanes"],
-) -> step.Lanes:
-    """`cycles.depart`, with launches by `modes`, and with detours after `steps` of excursion."""
-    if course.proposal is None:
-        return step.depart(course, lanes, context)
-    events, stop = draw.once(masses(course.proposal, context))
+) -> Lanes:
+    """`step.depart`, with launches by `modes`, and with detours after `steps` of excursion."""
+    if setup.proposal is None:
+        return step.depart(setup, lanes, context)
+    events, stop = draw.once(masses(setup.proposal, context))
     spread = draw.once(_DETOUR / (steps + 1.0) * events.sum(axis=0))
     mixed = draw.once(events + normalise(jnp.where(events > 0, 1.0, 0.0)) * spread)
-    decided = _Decided(course.proposal, modes, (mixed, stop))
-    after = step.depart(dataclasses.replace(course, proposal=decided), lanes, context)
+    decided = _Decided(setup.proposal, modes, (mixed, stop))
+    after = step.depart(dataclasses.replace(setup, proposal=decided), lanes, context)
     # The proposal plays roulette on small weights, and must not count a detour as one.
     wanted, given = draw.pick(events, after.event), draw.pick(mixed, after.event)
     ratio = jnp.where(lanes.steered & (given > 0), wanted / given, 1)
     return after._replace(launch_weight=after.launch_weight * ratio)
 
 
-def count(steps: Int[Array, " lanes"], before: step.Lanes, after: step.Lanes) -> Array:
+def count(steps: Int[Array, " lanes"], before: Lanes, after: Lanes) -> Array:
     """The steps that each lane's excursion has taken, after one more step of the lanes."""
     return jnp.where(before.steered & after.steered & (after.left == before.left), steps + 1, 0)

@@ -1,8 +1,7 @@
-"""What the loop in `cycles` works on: all that stays fixed, and the state of every lane."""
+"""What the step of cycles works on: all that stays fixed, and the state of every lane."""
 
 from __future__ import annotations
 
-import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,16 +17,7 @@ from jaxrare.engine.proposal import Proposal
 DEPTHS = 5  # distances from the start state at which failures are told apart, for luck
 
 
-class Flaw(enum.IntEnum):
-    """Why a lane gave up."""
-
-    NONE = 0
-    INVALID_MODEL = 1
-    STARVED_EVENT = 2
-    ENDLESS_REWARD = 3
-
-
-class Course(eqx.Module):
+class Setup(eqx.Module):
     """All that stays fixed while paths are drawn.
 
     Attributes:
@@ -39,6 +29,7 @@ class Course(eqx.Module):
         reach: exp(s t) at the second node: times a discount, it bounds P(duration <= t).
         switches: Rare events that change the phase, which walks are made to take.
         window: If given, a walk ends after this many steps, and never at an anchor.
+        stretch: The steps of a walk for each excursion.
         walks: False where the gain alone answers the query.
         counts_luck: Whether to sum the walks' luck, for control variates.
     """
@@ -51,6 +42,7 @@ class Course(eqx.Module):
     reach: Float[Array, ""]
     switches: Bool[Array, "events 1"] | None
     window: Int[Array, ""] | None
+    stretch: Int[Array, ""]
     walks: bool = eqx.field(static=True)
     counts_luck: bool = eqx.field(static=True, default=False)
 
@@ -126,20 +118,20 @@ class Lanes(NamedTuple):
     sums: Sums
 
 
-def start(
-    course: Course, origin: np.ndarray, quota: np.ndarray, seed: np.random.SeedSequence
+def new_lanes(
+    setup: Setup, origin: np.ndarray, quota: np.ndarray, seed: np.random.SeedSequence
 ) -> Lanes:
     """Lanes that will each draw `quota` paths from their column of `origin`."""
-    count, nodes = len(quota), (len(course.nodes), len(quota))
+    count, nodes = len(quota), (len(setup.nodes), len(quota))
     zeros, ones, no = np.zeros(count), np.ones(count), np.zeros(count, bool)
-    none, empty = np.zeros(count, np.int32), np.zeros(nodes, course.nodes.dtype)
+    none, empty = np.zeros(count, np.int32), np.zeros(nodes, setup.nodes.dtype)
     walker = Walker(origin, ones, empty + 1, ones)
-    memory = course.proposal.initial_memory() if course.proposal else None
-    ends = np.zeros((course.anchors.shape[1], *nodes), empty.dtype)
-    kinds = len(course.dynamics.is_failure) + DEPTHS
-    luck = np.zeros((kinds, count)) if course.counts_luck else None
+    memory = setup.proposal.initial_memory() if setup.proposal else None
+    ends = np.zeros((setup.anchors.shape[1], *nodes), empty.dtype)
+    kinds = len(setup.dynamics.is_failure) + DEPTHS
+    luck = np.zeros((kinds, count)) if setup.counts_luck else None
     lanes: Any = (
-        *(walker, none - 1, no | (not course.walks), none, no, ones),
+        *(walker, none - 1, no | (not setup.walks), none, no, ones),
         jax.tree.map(lambda a: np.repeat(np.asarray(a)[..., None], count, axis=-1), memory),
         *(walker, zeros, no, none, no, origin, quota.astype(np.int32), none),
         draw.new_stream(seed, count),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.compiler import compiled, to_host
-from jaxrare.engine.proposal import Context, Proposal, masses
-from jaxrare.samplers.cycles import step as cycles
+from jaxrare.engine.compiler import compiled
+from jaxrare.engine.driver import BLOCK, Call
+from jaxrare.engine.modes import Modes
+from jaxrare.engine.proposal import Context, Proposal, log_share, masses
+from jaxrare.samplers.cycles import detours, step
+from jaxrare.samplers.cycles.lanes import Lanes, Setup
 
 
 class Steps(NamedTuple):
@@ -24,7 +25,10 @@ class Steps(NamedTuple):
         event: The event chosen in `state`; the number of events for stopping; -1 on padding.
         steered: Whether the proposal chose it. The other steps follow the true rates.
         path: Which of its lane's paths the step belongs to, counting down to 1.
+        launches: The step of a walk became its launch point, until a later one does.
+        last: The excursion, or the whole path, ends with this step.
         score: What the choice earned, at once or on arrival.
+        ratio: The likelihood ratio on arrival.
         reward, hit, weight, mode, memory: As the proposal saw them in its context.
     """
 
@@ -32,7 +36,10 @@ class Steps(NamedTuple):
     event: Int[Array, "steps lanes"]
     steered: Bool[Array, "steps lanes"]
     path: Int[Array, "steps lanes"]
+    launches: Bool[Array, "steps lanes"]
+    last: Bool[Array, "steps lanes"]
     score: Float[Array, "steps lanes"]
+    ratio: Float[Array, "steps lanes"]
     reward: Float[Array, "steps lanes"]
     hit: Bool[Array, "steps lanes"]
     weight: Float[Array, "steps lanes"]
@@ -40,50 +47,67 @@ class Steps(NamedTuple):
     memory: Any
 
 
+class Watched(NamedTuple):
+    """Lanes, and where they make detours, the steps that their excursions have taken."""
+
+    lanes: Lanes
+    steps: Int[Array, " lanes"] | None
+
+
 @compiled
-def _block(
-    course: cycles.Course, lanes: cycles.Lanes, worth: Inexact[Array, "nodes 1"]
-) -> tuple[cycles.Lanes, Steps]:
-    def step(lanes: cycles.Lanes, _: None) -> tuple[cycles.Lanes, Steps]:
-        before = lanes._replace(sums=lanes.sums._replace(gain=jnp.zeros_like(lanes.sums.gain)))
-        context = cycles.context_of(course, before)
-        chosen = cycles.depart(course, before, context)
-        after = cycles.arrive(course, chosen)
-        score = (after.sums.gain * worth).real.sum(axis=0)
-        seen = (context.reward, context.hit, context.weight, context.mode, context.memory)
-        after = after._replace(sums=after.sums._replace(gain=after.sums.gain + lanes.sums.gain))
-        return after, Steps(context.state, chosen.event, lanes.steered, lanes.left, score, *seen)
-
-    lanes, steps = jax.lax.scan(step, lanes, length=cycles.BLOCK)
-    return lanes, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps)
-
-
-def record(
-    course: cycles.Course, lanes: cycles.Lanes, worth: np.ndarray
-) -> Iterator[tuple[cycles.Lanes, Steps]]:
-    """Block after block of steps, until every path has ended. None is cut.
+def watch(
+    setup: Setup, modes: Modes | None, worth: Inexact[Array, "nodes #lanes"], now: Watched, _: Any
+) -> Call:
+    """One block of steps. Detours launch by `modes`.
 
     Args:
         worth: What a unit of gain at each Laplace node is worth, as the real part of a product.
     """
-    while cycles.is_busy(lanes):
-        lanes, steps = to_host(_block(course, lanes, worth))
-        yield lanes, steps
+
+    def one(watched: Watched, _: None) -> tuple[Watched, Steps]:
+        lanes, steps = watched
+        before = lanes._replace(sums=lanes.sums._replace(gain=jnp.zeros_like(lanes.sums.gain)))
+        context = step.context_of(setup, before)
+        chosen, launches = step.noting_launch(
+            before,
+            lambda own: (
+                step.depart(setup, own, context)
+                if steps is None
+                else detours.depart(setup, modes, own, context, steps)
+            ),
+        )
+        after = step.arrive(setup, chosen)
+        last = (after.left < before.left) | (before.steered & ~after.steered)
+        score = (after.sums.gain * worth).real.sum(axis=0)
+        seen = Steps(
+            *(context.state, chosen.event, before.steered, before.left, launches, last, score),
+            *(chosen.now.weight, context.reward, context.hit, context.weight, context.mode),
+            context.memory,
+        )
+        return Watched(after, None if steps is None else detours.count(steps, before, after)), seen
+
+    now, steps = jax.lax.scan(one, now, length=BLOCK)
+    return Call(now, step.is_busy(now.lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
 
 
-def replay(course: cycles.Course, proposal: Proposal, steps: Steps) -> Float[Array, " steps"]:
+def replay(setup: Setup, proposal: Proposal, steps: Steps) -> Float[Array, " steps"]:
     """The log-probability that `proposal` gives to recorded choices, flattened to one axis."""
     seen = {name: getattr(steps, name) for name in ("reward", "hit", "weight", "mode", "memory")}
     context = Context(
-        dynamics=course.dynamics,
-        homes=course.anchors,
-        discount=course.nodes[0, 0].real,
+        dynamics=setup.dynamics,
+        homes=setup.anchors,
+        discount=setup.nodes[0, 0].real,
         state=steps.state,
-        rates=course.dynamics.rates(steps.state).astype(jnp.float64),
+        rates=setup.dynamics.rates(steps.state).astype(jnp.float64),
         **seen,
     )
-    events, stop = masses(proposal, context)
-    chosen = jnp.where(steps.event < len(events), draw.pick(events, steps.event), stop)
-    # A choice that was forced, for want of any mass, has no slope.
-    total = jnp.where(chosen > 0, events.sum(axis=0) + stop, 1)
-    return jnp.log(jnp.where(chosen > 0, chosen, 1)) - jnp.log(total)
+    return log_share(*masses(proposal, context), steps.event)
+
+
+@compiled
+def chances(setup: Setup, lanes: Lanes) -> Float[Array, "events lanes"]:
+    """The chance that the proposal gives to each event."""
+    assert setup.proposal is not None
+    events, stop = masses(setup.proposal, step.context_of(setup, lanes))
+    total = events.astype(np.float64).sum(axis=0) + stop
+    return events / (total + (total == 0))

@@ -11,11 +11,13 @@ MTTF, G / M for unavailability, and G / (s (G + s M)) for the transform of unrel
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrare.model.measures import Ask
+from jaxrare.stats.laplace import Contour
 
 _FOR_EVER = 1e-120  # a discount, relative to one cycle, that stands for none at all
 
@@ -34,6 +36,45 @@ class Cycles(NamedTuple):
     lost: np.ndarray
     settled: np.ndarray
     ends: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """The layout of a tally of cycles, which is all that it takes to read one.
+
+    Each anchor, or else the warm-up and each of two windows, has a count, `settled`, and at each
+    node `gain`, `length`, `lost` and `ends`. The first node is `discount`.
+    """
+
+    ask: Ask
+    anchors: int = 1
+    windows: bool = False
+    discount: float = 0.0
+    contour: Contour | None = None
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.append(self.discount, self.contour.nodes) if self.contour else np.zeros(1)
+
+    def cycles(self, means: np.ndarray, windows: slice = slice(1, 3)) -> Cycles:
+        stages = means.reshape(len(means), 3 if self.windows else self.anchors, -1)
+        if self.windows:
+            stages = np.stack([stages[:, 0], stages[:, windows].sum(axis=1)], axis=1)
+        rest = stages[..., 2:].reshape(*stages.shape[:2], 3 + self.anchors, -1)
+        ends = rest[:, :, 3:]
+        if self.windows:
+            ends = np.concatenate([np.zeros_like(ends), ends], axis=2)
+        count, settled = (np.repeat(stages[..., [n]], rest.shape[-1], axis=-1) for n in (0, 1))
+        return Cycles(count, rest[:, :, 0], rest[:, :, 1], rest[:, :, 2], settled, ends)
+
+    def value(
+        self, means: np.ndarray, *, check: bool = False, windows: slice = slice(1, 3)
+    ) -> np.ndarray:
+        """The answer for each row of means; with `check`, from the contour's other line."""
+        found = self.cycles(means, windows)
+        if self.contour is None:
+            return value_at_start(self.ask, found, None)[:, 0]
+        return self.contour.invert(value_at_start(self.ask, found, self.nodes)[:, 1:], check=check)
 
 
 def value_at_start(ask: Ask, cycles: Cycles, nodes: np.ndarray | None) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxrare.model.measures import Query
 from jaxrare.samplers.cycles.regenerative import Regenerative
-from jaxrare.samplers.estimator import Cancelled, Estimator, Review
+from jaxrare.samplers.estimator import Estimator, Review
 from jaxrare.stats.laplace import _AVERAGED, Contour
 from jaxrare.stats.tally import Summary, Tally, summarise
 
@@ -54,10 +54,10 @@ class SharedPaths:
         self._chunks: dict[Any, Tally] = {}
         self._bytes = 0
 
-    def sample(self, seed: np.random.SeedSequence, count: int, cancelled: Cancelled) -> Tally:
+    def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
         key = (seed.entropy, seed.spawn_key, count)
         if (tally := self._chunks.get(key)) is None:
-            tally = self.estimator.sample(seed, count, cancelled)
+            tally = self.estimator.sample(seed, count)
             if self._bytes < _MOST_BYTES:
                 self._chunks[key], self._bytes = tally, self._bytes + tally.sums.nbytes
         return tally
@@ -72,12 +72,13 @@ class Retimed(Estimator):
         self.shared, self.query, self._reader = shared, query, copy.copy(base)
         if query.time != shared.time:
             contour = functools.partial(EarlierContour, **dataclasses.asdict(base.contour))
-            self._reader.contour = contour(fraction=query.time / shared.time)
-        for name in ("first_chunk", "largest_chunk", "fewest", "paths_each", "trusted", "audits"):
+            earlier = contour(fraction=query.time / shared.time)
+            self._reader.columns = dataclasses.replace(base.columns, contour=earlier)
+        for name in ("first_chunk", "largest_chunk", "fewest", "paths_each", "audits", "history"):
             setattr(self, name, getattr(base, name))
 
-    def sample(self, seed: np.random.SeedSequence, count: int, cancelled: Cancelled) -> Tally:
-        return self.shared.sample(seed, count, cancelled)
+    def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
+        return self.shared.sample(seed, count)
 
     def value(self, means: np.ndarray) -> np.ndarray:
         return self._reader.value(means)
@@ -90,7 +91,7 @@ class Retimed(Estimator):
         if not pilot.hits:
             return False
         here, there = summarise(pilot, self.value), summarise(pilot, self.shared.estimator.value)
-        gap = summarise(pilot, lambda m: self.value(m) - self._reader.value(m, check=True))
+        gap = summarise(pilot, lambda m: self.value(m) - self._reader.columns.value(m, check=True))
         if not (here.value > 0 and there.value > 0):
             return False
         # The noise that the fewest paths allowed would leave well within the error asked for.

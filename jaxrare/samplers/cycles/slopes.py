@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from jaxrare.engine.arrays import Array
 from jaxrare.model.measures import Ask
 from jaxrare.samplers.cycles import renewal
 from jaxrare.samplers.cycles.regenerative import Regenerative
 from jaxrare.stats.tally import Tally
-from jaxrare.studies.sensitivities.scores import Worth
 
 _STEP = 1e-3
 _TRACE = 1e-9
+
+
+class Worth(NamedTuple):
+    """How a unit of each of `Sums` moves the answer, as the real part of a product."""
+
+    gain: Inexact[Array, "nodes lanes"]
+    length: Inexact[Array, "nodes lanes"]
+    lost: Inexact[Array, "nodes lanes"]
+    settled: Float[Array, " lanes"]
+    ends: Inexact[Array, "anchors nodes lanes"]
 
 
 def without_folds(tally: Tally, folds: int) -> np.ndarray:
@@ -27,7 +40,7 @@ def slopes(estimator: Regenerative, means: np.ndarray) -> renewal.Cycles:
     A change moves the value by the real part of the sum of its products with the slopes. With
     windows, the warm-up is the first anchor, and each later window is the second.
     """
-    found = _slopes(estimator, estimator.query.ask, estimator.cycles_of(means))
+    found = _slopes(estimator, estimator.query.ask, estimator.columns.cycles(means))
     if estimator.setting.down_time is None:
         return found
     return found._replace(gain=found.gain + found.length)  # the gain is part of the length
@@ -39,14 +52,14 @@ def credits(estimator: Regenerative, means: np.ndarray) -> renewal.Cycles:
     They leave out that a failure also ends the path. For a mean time, what they split is the
     chance of ever failing.
     """
-    ask, found = estimator.query.ask, estimator.cycles_of(means)
+    ask, found = estimator.query.ask, estimator.columns.cycles(means)
     if estimator.query.stops_at_target:
         found = found._replace(gain=_TRACE * found.gain, lost=found.lost + found.gain)
     return _slopes(estimator, Ask.REACH if ask is Ask.TOTAL else ask, found)
 
 
 def _slopes(estimator: Regenerative, ask: Ask, found: renewal.Cycles) -> renewal.Cycles:
-    nodes = np.asarray(estimator.course.nodes)[:, 0] if estimator.contour else None
+    nodes = np.asarray(estimator.setup.nodes)[:, 0] if estimator.contour else None
 
     def transform(cycles: renewal.Cycles) -> np.ndarray:
         return renewal.value_at_start(ask, cycles, nodes)
@@ -82,12 +95,12 @@ def _inversion(estimator: Regenerative) -> np.ndarray:
     """The weight of each node in the value."""
     if estimator.contour is None:
         return np.ones(1)
-    return np.append(0, estimator.contour.invert(np.eye(len(estimator.course.nodes) - 1)))
+    return np.append(0, estimator.contour.invert(np.eye(len(estimator.setup.nodes) - 1)))
 
 
 def own_gain(estimator: Regenerative, means: np.ndarray) -> np.ndarray:
     """The mean gain in the units of `slopes`, of shape (n, anchors, nodes)."""
-    found = estimator.cycles_of(means)
+    found = estimator.columns.cycles(means)
     return found.gain if estimator.window else found.gain / found.begun
 
 
@@ -95,4 +108,4 @@ def on_lanes(found: renewal.Cycles, rows: np.ndarray, anchors: np.ndarray, kept:
     """Give each lane the slopes of its row and its anchor, and of its last `kept` ends."""
     gain, length, lost, settled, ends = (part[rows, anchors] for part in found[1:])
     worth = (gain.T, length.T, lost.T, settled[:, 0].real, np.moveaxis(ends[:, -kept:], 0, -1))
-    return Worth(*map(np.ascontiguousarray, worth))  # type: ignore[arg-type]
+    return Worth(*map(np.ascontiguousarray, worth))

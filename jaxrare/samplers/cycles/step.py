@@ -13,6 +13,7 @@ R / (R + s), at each node s. A lane that finishes a path starts its next one at 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,30 +24,23 @@ from jaxtyping import Int
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled, thoroughly
+from jaxrare.engine.driver import Call, repeat
 from jaxrare.engine.proposal import Context, is_vetted, masses
-from jaxrare.samplers.cycles.lanes import DEPTHS, Course, Flaw, Lanes, Sums, Walker, start
+from jaxrare.samplers.cycles.lanes import DEPTHS, Lanes, Setup, Walker
+from jaxrare.samplers.steered import Flaw
 
-__all__ = ["BLOCK", "Course", "Flaw", "Lanes", "Sums", "start"]
-__all__ += ["advance", "advance_for_long", "arrive", "context_of", "depart", "is_busy"]
-
-BLOCK = 16  # steps between looks at whether any lane is still busy
-_STRETCH = 64  # steps of a walk for each excursion
 _FADED = 1e-3  # past the horizon with this much chance left of being inside it, play roulette
 _BOOST = 0.3  # the chance given to changes of phase on a walk's first step
 
 
-def _where(mask: Array, then: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b).astype(b.dtype), then, otherwise)
-
-
-def _is_steered(course: Course, lanes: Lanes) -> Any:
+def _is_steered(setup: Setup, lanes: Lanes) -> Any:
     # A plain bool where it cannot vary, so that XLA drops the other half of the step.
-    return lanes.steered if course.launches else jnp.full(lanes.steered.shape, not course.walks)
+    return lanes.steered if setup.launches else jnp.full(lanes.steered.shape, not setup.walks)
 
 
-def _scored(course: Course, walker: Walker, factor: Array) -> Array:
+def _scored(setup: Setup, walker: Walker, factor: Array) -> Array:
     scale = draw.once(walker.weight * factor)[None]
-    return scaled(walker.discount, scale) if course.discounts else scale
+    return scaled(walker.discount, scale) if setup.discounts else scale
 
 
 def scaled(value: Array, real: Array) -> Array:
@@ -54,22 +48,22 @@ def scaled(value: Array, real: Array) -> Array:
     return jax.lax.complex(value.real * real, value.imag * real)
 
 
-def arrive(course: Course, lanes: Lanes) -> Lanes:
+def arrive(setup: Setup, lanes: Lanes) -> Lanes:
     """Apply each lane's chosen event, score what ends there, and refill."""
-    dynamics, sums = course.dynamics, lanes.sums
-    modes = course.proposal._modes() if course.proposal else None
-    steered, events = _is_steered(course, lanes), len(dynamics.is_failure)
+    dynamics, sums = setup.dynamics, lanes.sums
+    modes = setup.proposal._modes() if setup.proposal else None
+    steered, events = _is_steered(setup, lanes), len(dynamics.is_failure)
     moved, stopped = (lanes.event >= 0) & (lanes.event < events), lanes.event == events
     now = lanes.now._replace(state=draw.once(dynamics.jump(lanes.now.state, lanes.event)))
 
     failed = moved & draw.once(dynamics.target(now.state)[0]) & dynamics.stops_at_target
     lost = moved & ~failed & dynamics.avoid(now.state)[0]
-    at_anchor = draw.once((now.state[:, None] == course.anchors[..., None]).all(axis=0))
+    at_anchor = draw.once((now.state[:, None] == setup.anchors[..., None]).all(axis=0))
     home = at_anchor.any(axis=0)
-    if course.window is not None:
-        at_anchor = (lanes.age >= course.window)[None]
+    if setup.window is not None:
+        at_anchor = (lanes.age >= setup.window)[None]
     closed = moved & ~steered & ~failed & ~lost & at_anchor
-    scores = steered | (course.proposal is None)
+    scores = steered | (setup.proposal is None)
     gained, forfeited = (jnp.where(end & scores, 1.0, 0.0) for end in (failed, lost))
     if modes is not None:
         share = draw.once(modes.share(now.state, lanes.mode))
@@ -79,24 +73,24 @@ def arrive(course: Course, lanes: Lanes) -> Lanes:
     sums = sums._replace(transitions=sums.transitions + moved)
     if dynamics.stops_at_target:
         sums = sums._replace(
-            gain=sums.gain + _scored(course, now, gained), hits=sums.hits + (gained > 0)
+            gain=sums.gain + _scored(setup, now, gained), hits=sums.hits + (gained > 0)
         )
     if dynamics.avoids:
-        sums = sums._replace(lost=sums.lost + _scored(course, now, forfeited))
-    if course.window is not None or len(closed) > 1:
-        sums = sums._replace(ends=sums.ends + closed[:, None] * _scored(course, now, moved)[None])
+        sums = sums._replace(lost=sums.lost + _scored(setup, now, forfeited))
+    if setup.window is not None or len(closed) > 1:
+        sums = sums._replace(ends=sums.ends + closed[:, None] * _scored(setup, now, moved)[None])
 
     over = stopped | failed | lost | jnp.where(steered, moved & home, closed.any(axis=0))
     over, origin = draw.once(over), lanes.origin
-    if course.window is not None:
+    if setup.window is not None:
         origin = jnp.where(closed, now.state, origin)
     finished, begins, held = over, over, lanes.held
-    if course.launches:
-        due = ~steered & (over | (moved & (lanes.age % _STRETCH == 0)))
+    if setup.launches:
+        due = ~steered & (over | (moved & (lanes.age % setup.stretch == 0)))
         begins, resumes = due & (lanes.flux > 0), steered & over & lanes.paused
         finished = over & ~begins & ~resumes
         begins, resumes, finished = draw.once((begins, resumes, finished))
-        now, held = _where(begins | resumes, held, now), _where(begins, now, held)
+        now, held = draw.where(begins | resumes, held, now), draw.where(begins, now, held)
         lanes = lanes._replace(
             steered=begins | (steered & ~over),
             paused=jnp.where(begins, ~over, lanes.paused),
@@ -104,11 +98,11 @@ def arrive(course: Course, lanes: Lanes) -> Lanes:
             launch_weight=jnp.where(begins, now.weight * now.discount[0].real, lanes.launch_weight),
         )
     memory = lanes.memory
-    if course.proposal is not None and memory is not None:
-        fresh = jax.tree.map(lambda a: jnp.asarray(a)[..., None], course.proposal.initial_memory())
-        memory = _where(begins, fresh, memory)
+    if setup.proposal is not None and memory is not None:
+        fresh = jax.tree.map(lambda a: jnp.asarray(a)[..., None], setup.proposal.initial_memory())
+        memory = draw.where(begins, fresh, memory)
     return lanes._replace(
-        now=draw.once(_where(finished, Walker(origin, 1.0, 1.0, 1.0), now)),
+        now=draw.once(draw.where(finished, Walker(origin, 1.0, 1.0, 1.0), now)),
         held=held,
         hit=lanes.hit & ~begins,
         memory=memory,
@@ -120,18 +114,18 @@ def arrive(course: Course, lanes: Lanes) -> Lanes:
     )
 
 
-def context_of(course: Course, lanes: Lanes) -> Context:
+def context_of(setup: Setup, lanes: Lanes) -> Context:
     """What the proposal sees of each lane."""
-    dynamics, now = course.dynamics, lanes.now
+    dynamics, now = setup.dynamics, lanes.now
     reward = dynamics.reward(now.state)[0]
     if dynamics.stops_at_target:
         reward = jnp.zeros_like(reward)
-    elif course.proposal and (modes := course.proposal._modes()):
+    elif setup.proposal and (modes := setup.proposal._modes()):
         reward *= modes.share(now.state, lanes.mode)
     return Context(
         dynamics=dynamics,
-        homes=course.anchors,
-        discount=course.nodes[0, 0].real,
+        homes=setup.anchors,
+        discount=setup.nodes[0, 0].real,
         state=now.state,
         rates=draw.once(dynamics.rates(now.state)),
         reward=reward,
@@ -142,21 +136,21 @@ def context_of(course: Course, lanes: Lanes) -> Context:
     )
 
 
-def _offer_launch(course: Course, lanes: Lanes, walking: Array, stay: Array) -> Lanes:
+def _offer_launch(setup: Setup, lanes: Lanes, walking: Array, stay: Array) -> Lanes:
     """Let this point of the walk replace the held launch point, with its share of the flux."""
-    assert course.proposal is not None
-    now, modes = lanes.now, course.proposal._modes()
+    assert setup.proposal is not None
+    now, modes = lanes.now, setup.proposal._modes()
     if modes is None:
         first = walking & (lanes.age == 0)
         return lanes._replace(
-            held=_where(first, now, lanes.held), flux=jnp.where(first, 1, lanes.flux)
+            held=draw.where(first, now, lanes.held), flux=jnp.where(first, 1, lanes.flux)
         )
     scale = jnp.where(walking, now.weight * now.discount[0].real * stay, 0)
     flux = modes.exit_flux(modes.keys(now.state)) * scale
     stream, u = draw.uniform(lanes.stream)
     choice = draw.choose(flux, lanes.flux, u)
     taken = draw.once(choice.index < len(flux))
-    held = _where(taken, now, lanes.held)
+    held = draw.where(taken, now, lanes.held)
     return lanes._replace(
         held=held._replace(weight=held.weight / choice.chance),
         mode=jnp.where(taken, choice.index, lanes.mode),
@@ -165,10 +159,10 @@ def _offer_launch(course: Course, lanes: Lanes, walking: Array, stay: Array) -> 
     )
 
 
-def _walk_masses(course: Course, lanes: Lanes, rates: Array, total: Array) -> Array:
-    if course.switches is None:
+def _walk_masses(setup: Setup, lanes: Lanes, rates: Array, total: Array) -> Array:
+    if setup.switches is None:
         return rates
-    rare = jnp.where(course.switches & (rates > 0), 1.0, 0.0)
+    rare = jnp.where(setup.switches & (rates > 0), 1.0, 0.0)
     boost = jnp.where(lanes.switched, 0, _BOOST / (lanes.age + 1))
     return rates + rare * (total * boost / jnp.maximum(rare.sum(axis=0), 1))
 
@@ -178,51 +172,51 @@ def _starves(context: Context, events: Array, stop: Array) -> Array:
     return starved.any(axis=0) | ~jnp.isfinite(events.sum(axis=0) + stop)
 
 
-def depart(course: Course, lanes: Lanes, context: Context) -> Lanes:
+def depart(setup: Setup, lanes: Lanes, context: Context) -> Lanes:
     """Score each lane's stay in its state, and choose its next event."""
-    dynamics, proposal, rates = course.dynamics, course.proposal, context.rates
-    busy, steered = (lanes.left > 0) & (lanes.flaw == 0), _is_steered(course, lanes)
+    dynamics, proposal, rates = setup.dynamics, setup.proposal, context.rates
+    busy, steered = (lanes.left > 0) & (lanes.flaw == 0), _is_steered(setup, lanes)
     walking, total = busy & ~steered, draw.once(rates.sum(axis=0))
     pace, leave = dynamics.pace(context.state)[0], total.astype(jnp.float64)
-    stay = reciprocal(leave[None] + course.nodes * pace[None] if course.discounts else leave[None])
+    stay = reciprocal(leave[None] + setup.nodes * pace[None] if setup.discounts else leave[None])
     stay = draw.once(stay)
     flaw = jnp.where(dynamics.invalid(context.state)[0], Flaw.INVALID_MODEL.value, 0)
-    if course.launches:
-        lanes = _offer_launch(course, lanes, walking, stay[0].real)
+    if setup.launches:
+        lanes = _offer_launch(setup, lanes, walking, stay[0].real)
     now, sums = lanes.now, lanes.sums
 
-    events, stop = _walk_masses(course, lanes, rates, total), jnp.zeros_like(total)
+    events, stop = _walk_masses(setup, lanes, rates, total), jnp.zeros_like(total)
     if proposal is not None:
         wanted = masses(proposal, context)
         # With modes, home differs from mode to mode, and the audit alone stands guard.
         if not is_vetted(proposal) and proposal._modes() is None:
             starved = steered & (flaw == 0) & _starves(context, *wanted)
             flaw = jnp.where(starved, Flaw.STARVED_EVENT.value, flaw)
-        events, stop = _where(steered, wanted, (events, stop))
-    if course.discounts:
+        events, stop = draw.where(steered, wanted, (events, stop))
+    if setup.discounts:
         at_point = now.discount[1].real
         spared = jnp.where(steered & ~lanes.hit, 1 / at_point, now.spared)
-        faded = course.reach * at_point * spared < _FADED
+        faded = setup.reach * at_point * spared < _FADED
         stop = jnp.where(faded, stop + events.sum(axis=0), stop)
         now = now._replace(spared=jnp.where(faded, 2 * spared, spared))
     stream, u = draw.uniform(lanes.stream)
     event, chance, chance_to_stop = draw.choose(*draw.once((events, stop)), u)
     stops = event == len(rates)
 
-    dead = busy & (total == 0) & (not course.discounts)
+    dead = busy & (total == 0) & (not setup.discounts)
     if not dynamics.stops_at_target:
         # A path that may stop collects the reward only by stopping; any other, as it goes.
         collects = busy & (steered | (proposal is None)) & (context.reward > 0)
         collects &= stops | (chance_to_stop == 0)
         earned = jnp.where(collects, context.reward / jnp.where(stops, chance, 1), 0)
         sums = sums._replace(
-            gain=sums.gain + _scored(course, now, earned) * stay, hits=sums.hits + collects
+            gain=sums.gain + _scored(setup, now, earned) * stay, hits=sums.hits + collects
         )
         flaw = jnp.where(dead & steered & (context.reward > 0), Flaw.ENDLESS_REWARD.value, flaw)
-    if course.walks:
-        counted = jnp.where(walking, course.length(context.state)[0], 0)
-        sums = sums._replace(length=sums.length + _scored(course, now, counted) * stay)
-        if not course.discounts:
+    if setup.walks:
+        counted = jnp.where(walking, setup.length(context.state)[0], 0)
+        sums = sums._replace(length=sums.length + _scored(setup, now, counted) * stay)
+        if not setup.discounts:
             ended = jnp.where(walking & dead, now.weight, 0)
             settled = sums.settled + ended * dynamics.reward(context.state)[0]
             sums = sums._replace(lost=sums.lost + ended[None], settled=settled)
@@ -232,26 +226,35 @@ def depart(course: Course, lanes: Lanes, context: Context) -> Lanes:
 
     rate = draw.pick(rates, event).astype(jnp.float64)
     now = now._replace(weight=jnp.where(stops, now.weight, now.weight * rate / (leave * chance)))
-    if course.discounts:
+    if setup.discounts:
         now = now._replace(discount=scaled(now.discount * stay, leave[None]))
     memory, switched = lanes.memory, lanes.switched
     if proposal is not None and memory is not None:
         remember = jax.vmap(proposal.remember, (context.lane_axes(), 0), -1)
-        memory = _where(steered, remember(context, event), memory)
-    if course.switches is not None:
-        switched |= walking & jnp.take(course.switches[:, 0], event, mode="fill", fill_value=False)
+        memory = draw.where(steered, remember(context, event), memory)
+    if setup.switches is not None:
+        switched |= walking & jnp.take(setup.switches[:, 0], event, mode="fill", fill_value=False)
     flaw = jnp.where(busy, flaw, lanes.flaw).astype(jnp.int32)
     return lanes._replace(
         now=now,
         event=jnp.where(busy & (flaw == 0), event, -1),
         hit=context.hit,
         memory=memory,
-        age=lanes.age + walking if course.walks else lanes.age,
+        age=lanes.age + walking if setup.walks else lanes.age,
         switched=switched,
         flaw=flaw,
         stream=stream,
         sums=sums,
     )
+
+
+def noting_launch(lanes: Lanes, depart: Callable[[Lanes], Lanes]) -> tuple[Lanes, Array]:
+    """The lanes after `depart`, and where this step became the launch point."""
+    held = lanes.held._replace(spared=jnp.full_like(lanes.held.spared, -1))  # taking overwrites it
+    after = depart(lanes._replace(held=held))
+    taken = draw.once(after.held.spared >= 0)
+    spared = jnp.where(taken, after.held.spared, lanes.held.spared)
+    return draw.once(after._replace(held=after.held._replace(spared=spared))), taken
 
 
 def _luck(context: Context, event: Array, total: Array) -> Array:
@@ -277,28 +280,20 @@ def is_busy(lanes: Lanes) -> Any:
     return (lanes.left > 0).any() & ~(lanes.flaw > 0).any()
 
 
-def _advance(course: Course, lanes: Lanes, blocks: Int[Array, ""]) -> Lanes:
-    """Run until every lane has drawn its paths, or for `blocks` blocks. No path is ever cut."""
-
-    def step(_: Array, lanes: Lanes) -> Lanes:
+def _advance(setup: Setup, lanes: Lanes, blocks: Int[Array, ""]) -> Call:
+    def step(lanes: Lanes) -> Lanes:
         # The choice crosses the loop's edge, or XLA recomputes it in everything that uses it.
-        lanes = arrive(course, lanes)
-        return depart(course, lanes, context_of(course, lanes))
+        lanes = arrive(setup, lanes)
+        return depart(setup, lanes, context_of(setup, lanes))
 
-    def block(carry: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
-        return carry[0] + 1, jax.lax.fori_loop(0, BLOCK, step, carry[1])
-
-    def more(carry: tuple[Array, Lanes]) -> Array:
-        return (carry[0] < blocks) & is_busy(carry[1])
-
-    return jax.lax.while_loop(more, block, (jnp.zeros_like(blocks), lanes))[1]
+    return repeat(step, is_busy, lanes, blocks)
 
 
 @compiled
 @thoroughly
-def advance_for_long(course: Course, lanes: Lanes, blocks: Int[Array, ""]) -> Lanes:
+def advance_for_long(setup: Setup, lanes: Lanes, blocks: Int[Array, ""]) -> Call:
     """The same, for a proposal that will need millions of paths."""
-    return _advance(course, lanes, blocks)
+    return _advance(setup, lanes, blocks)
 
 
 advance = compiled(_advance)

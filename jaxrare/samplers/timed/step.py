@@ -7,7 +7,6 @@ path (the final one). A lane that finishes a path starts its next one at once.
 
 from __future__ import annotations
 
-import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,25 +17,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.engine import draw
 from jaxrare.engine.compiler import compiled
+from jaxrare.engine.driver import BLOCK, Call, repeat
 from jaxrare.engine.dynamics import Dynamics
-from jaxrare.engine.proposal import Context, is_vetted
+from jaxrare.engine.proposal import Context, is_vetted, log_share
 from jaxrare.engine.timed_proposal import TimedProposal, misdescribes
+from jaxrare.samplers.steered import Flaw
 
-BLOCK = 4  # steps between looks at whether any lane is still busy
+_BLOCK = 4  # steps between looks at whether any lane is still busy
 _LAST_MOMENT = 2.0**-40  # of the horizon; forced paths that crowd into it play roulette
 
 
-class Flaw(enum.IntEnum):
-    """Why a lane gave up."""
-
-    NONE = 0
-    INVALID_MODEL = 1
-    STARVED_EVENT = 2
-    STARVED_SURVIVAL = 3
-    WRONG_SOJOURN = 4
-
-
-class Mission(eqx.Module):
+class Setup(eqx.Module):
     """All that stays fixed while paths are drawn.
 
     Attributes:
@@ -77,7 +68,7 @@ class Lanes(NamedTuple):
     stream: draw.Stream
 
 
-def start(mission: Mission, quota: np.ndarray, seed: np.random.SeedSequence) -> Lanes:
+def start(setup: Setup, quota: np.ndarray, seed: np.random.SeedSequence) -> Lanes:
     """Lanes that will each draw their `quota` of paths."""
     count = len(quota)
     zeros, none = np.zeros(count), np.zeros(count, np.int32)
@@ -86,35 +77,31 @@ def start(mission: Mission, quota: np.ndarray, seed: np.random.SeedSequence) -> 
         return np.repeat(np.asarray(leaf)[..., None], count, axis=-1)
 
     fields: Any = (
-        *(spread(mission.dynamics.start), spread(mission.horizon), zeros, none - 1, none > 0),
-        jax.tree.map(spread, mission.proposal.initial_memory()),
+        *(spread(setup.dynamics.start), spread(setup.horizon), zeros, none - 1, none > 0),
+        jax.tree.map(spread, setup.proposal.initial_memory()),
         *(zeros, zeros, zeros, none, none, quota.astype(np.int32), none),
         draw.new_stream(seed, count),
     )
     return Lanes(*fields)
 
 
-def _where(mask: Array, then: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b).astype(b.dtype), then, otherwise)
-
-
-def arrive(mission: Mission, lanes: Lanes) -> Lanes:
+def arrive(setup: Setup, lanes: Lanes) -> Lanes:
     """Apply each lane's chosen event, score what ends there, and refill."""
-    dynamics, events = mission.dynamics, len(mission.dynamics.is_failure)
+    dynamics, events = setup.dynamics, len(setup.dynamics.is_failure)
     moved = (lanes.event >= 0) & (lanes.event < events)
     state = dynamics.jump(lanes.state, lanes.event)
     over, score = (lanes.event == events) | (moved & dynamics.avoid(state)[0]), lanes.score
     if dynamics.stops_at_target:
         failed = moved & dynamics.target(state)[0]
         over, score = over | failed, jnp.where(failed, jnp.exp(lanes.log_weight), 0)
-    fresh = jax.tree.map(lambda a: jnp.asarray(a)[..., None], mission.proposal.initial_memory())
+    fresh = jax.tree.map(lambda a: jnp.asarray(a)[..., None], setup.proposal.initial_memory())
     state = jnp.where(over, dynamics.start[:, None], state)
     return lanes._replace(
         state=state,
-        remaining=jnp.where(over, mission.horizon, lanes.remaining),
+        remaining=jnp.where(over, setup.horizon, lanes.remaining),
         log_weight=jnp.where(over, 0, lanes.log_weight),
         hit=lanes.hit & (state != dynamics.start[:, None]).any(axis=0),
-        memory=_where(over, fresh, lanes.memory),
+        memory=draw.where(over, fresh, lanes.memory),
         owed=jnp.where(over, 0, lanes.owed),
         score=jnp.where(over, 0, score),
         total=lanes.total + jnp.where(over, score, 0),
@@ -124,9 +111,9 @@ def arrive(mission: Mission, lanes: Lanes) -> Lanes:
     )
 
 
-def context_of(mission: Mission, lanes: Lanes) -> Context:
+def context_of(setup: Setup, lanes: Lanes | Steps) -> Context:
     """What the proposal sees of each lane."""
-    dynamics = mission.dynamics
+    dynamics = setup.dynamics
     reward = dynamics.reward(lanes.state)[0] * (not dynamics.stops_at_target)
     return Context(
         dynamics=dynamics,
@@ -143,9 +130,9 @@ def context_of(mission: Mission, lanes: Lanes) -> Context:
     )
 
 
-def depart(mission: Mission, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"]]:
-    """Draw each lane's sojourn and next event. Also gives their log-likelihood, for tuning."""
-    dynamics, proposal, context = mission.dynamics, mission.proposal, context_of(mission, lanes)
+def depart(setup: Setup, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"]]:
+    """Draw each lane's next event, and its sojourn, which is given too."""
+    dynamics, proposal, context = setup.dynamics, setup.proposal, context_of(setup, lanes)
     rates, left, stream = context.rates, lanes.remaining, lanes.stream
     total, timed = rates.sum(axis=0), dynamics.pace(lanes.state)[0] > 0
     uniforms = []
@@ -160,8 +147,8 @@ def depart(mission: Mission, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"
 
     events, stop = proposal._masses_after(context, jnp.where(lasts, 0, delay))
     whole = events.sum(axis=0) + stop
-    stop = jnp.where(left < _LAST_MOMENT * mission.horizon, whole, stop)
-    event, chance, _ = draw.choose(*jax.lax.stop_gradient((events, stop)), uniforms[0])
+    stop = jnp.where(left < _LAST_MOMENT * setup.horizon, whole, stop)
+    event, chance, _ = draw.choose(events, stop, uniforms[0])
     jumps = ~lasts & (event < len(rates))
     odds = draw.pick(rates, event) / (chance * jnp.where(timed, 1, total))
     log_weight = lanes.log_weight - total * delay - log_stay + jnp.log(jnp.where(jumps, odds, 1))
@@ -169,7 +156,7 @@ def depart(mission: Mission, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"
     owed, score, waits = lanes.owed, lanes.score, context.reward > 0
     busy = (lanes.left > 0) & (lanes.flaw == 0)
     if not dynamics.stops_at_target:
-        earned = context.reward * (lasts if mission.instant else delay)
+        earned = context.reward * (lasts if setup.instant else delay)
         if proposal._final_ratio():
             owed += earned
             earned, waits = jnp.where(lasts, owed, 0), owed > 0
@@ -178,7 +165,7 @@ def depart(mission: Mission, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"
     faults = {Flaw.INVALID_MODEL: dynamics.invalid(lanes.state)[0]}
     if not is_vetted(proposal):
         starved = ((rates > 0) & ~(events > 0)).any(axis=0) | ~jnp.isfinite(whole)
-        faults[Flaw.STARVED_EVENT] = starved
+        faults[Flaw.STARVED_TIMED_EVENT] = starved
         faults[Flaw.STARVED_SURVIVAL] = timed & waits & ~(stay.log_survival > -jnp.inf)
         faults[Flaw.WRONG_SOJOURN] = timed & misdescribes(proposal, context, stay, uniforms[1])
     flaw = lanes.flaw
@@ -186,12 +173,9 @@ def depart(mission: Mission, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"
         flaw = jnp.where(busy & (flaw == 0) & found, kind.value, flaw)
     memory = lanes.memory
     if memory is not None:
-        memory = _where(
+        memory = draw.where(
             jumps, jax.vmap(proposal.remember, (context.lane_axes(), 0), -1)(context, event), memory
         )
-    chosen = jnp.where(jumps, draw.pick(events, event), stop)
-    counts = ~lasts & (chosen > 0)
-    log_event = jnp.log(jnp.where(counts, chosen, 1) / jnp.where(counts, whole, 1))
     after = lanes._replace(
         remaining=jnp.where(busy, left - delay, left),
         log_weight=jnp.where(busy, log_weight, 0),
@@ -203,30 +187,54 @@ def depart(mission: Mission, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"
         flaw=flaw,
         stream=stream,
     )
-    return after, jnp.where(busy, log_stay + log_event, 0)
+    return after, stay.delay
 
 
 def is_busy(lanes: Lanes) -> Any:
     return (lanes.left > 0).any() & ~(lanes.flaw > 0).any()
 
 
-def repeat(step: Any, carry: Any, blocks: Int[Array, ""]) -> Any:
-    """Apply `step` to (lanes, anything) until no lane is busy, or for `blocks` blocks."""
+@compiled
+def advance(setup: Setup, lanes: Lanes, blocks: Int[Array, ""]) -> Call:
+    def step(lanes: Lanes) -> Lanes:
+        return depart(setup, arrive(setup, lanes))[0]
 
-    def block(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        return state[0] + 1, jax.lax.fori_loop(0, BLOCK, lambda _, inner: step(inner), state[1])
+    return repeat(step, is_busy, lanes, blocks * (BLOCK // _BLOCK), block=_BLOCK)
 
-    def more(state: tuple[Array, Any]) -> Array:
-        return (state[0] < blocks) & is_busy(state[1][0])
 
-    return jax.lax.while_loop(more, block, (jnp.zeros_like(blocks), carry))[1]
+class Steps(NamedTuple):
+    """What `context_of` reads of a lane, and then the sojourn drawn there and what it earned."""
+
+    state: Int[Array, "variables *steps"]
+    remaining: Float[Array, "*steps"]
+    log_weight: Float[Array, "*steps"]
+    event: Int[Array, "*steps"]
+    hit: Bool[Array, "*steps"]
+    memory: Any
+    left: Int[Array, "*steps"]
+    delay: Float[Array, "*steps"]
+    earned: Float[Array, "*steps"]
 
 
 @compiled
-def advance(mission: Mission, lanes: Lanes, blocks: Int[Array, ""]) -> tuple[Lanes, None]:
-    """Run until every lane has drawn its paths, or for `blocks` blocks. No path is ever cut."""
+def watch(setup: Setup, lanes: Lanes, _: Any) -> Call:
+    """One block of steps, which become the last axis but one."""
 
-    def step(carry: tuple[Lanes, None]) -> tuple[Lanes, None]:
-        return depart(mission, arrive(mission, carry[0]))[0], None
+    def step(before: Lanes, _: None) -> tuple[Lanes, Steps]:
+        chosen, delay = depart(setup, before._replace(total=jnp.zeros_like(before.total)))
+        after = arrive(setup, chosen)
+        earned = after.total + after.score - before.score
+        seen = (*before[:3], chosen.event, before.hit, before.memory, before.left, delay, earned)
+        return after, Steps(*seen)
 
-    return repeat(step, (lanes, None), blocks)
+    lanes, steps = jax.lax.scan(step, lanes, length=_BLOCK)
+    return Call(lanes, is_busy(lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
+
+
+def replay(setup: Setup, proposal: TimedProposal, steps: Steps) -> Float[Array, " steps"]:
+    """The log-likelihood that `proposal` gives to recorded sojourns and events."""
+    context, timed = context_of(setup, steps), setup.dynamics.pace(steps.state)[0] > 0
+    stay, lasts = proposal._weighed(context, steps.delay), timed & ~(steps.delay < steps.remaining)
+    masses = proposal._masses_after(context, jnp.where(timed & ~lasts, steps.delay, 0))
+    jumped = jnp.where(timed, stay.log_density, 0) + log_share(*masses, steps.event)
+    return jnp.where(lasts, stay.log_survival, jumped)

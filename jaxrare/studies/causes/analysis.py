@@ -7,12 +7,11 @@ import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from jaxrare.deadline import CancelledError
 from jaxrare.results.findings import Explanation, Share
-from jaxrare.run import answer as plain
-from jaxrare.run import finished
-from jaxrare.samplers.estimator import CancelledError
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.structure.causes import Causes
+from jaxrare.studies import follow_up
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -34,28 +33,27 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
     Raises:
         UnsupportedError: The model has clocks, or the method draws no time-free cycles.
     """
-    finished.require_markov(job, "explanations")
-    plain.builder(job, method, options)  # refuses a bad method even where a proof will answer
-    if result := plain.proved(job):
-        return Explanation(result=result, note=_PROVED)
-    estimate = finished.estimate(job, method, options, "explanations")
-    base, tally = estimate.estimator, estimate.tally
-    if base is None or tally is None:
-        return Explanation(result=estimate.result, note=_NO_ESTIMATE)
-    if base.cycles_of(tally.means[None]).settled.any() and not base.query.stops_at_target:
-        return Explanation(result=estimate.result, note=_FOR_GOOD)
+    method = "learned" if isinstance(method, str) and method == "auto" else method
+    run = follow_up.plan_for("explanations", job, method, options).run()
+    base, tally = run.estimator, run.tally
+    if run.result.method == "proof":
+        return Explanation(result=run.result, note=_PROVED)
+    if run.result.interval is None or tally is None:
+        return Explanation(result=run.result, note=_NO_ESTIMATE)
+    if base.columns.cycles(tally.means[None]).settled.any() and not base.query.stops_at_target:
+        return Explanation(result=run.result, note=_FOR_GOOD)
     from jaxrare.studies.causes.shares import Shares
 
-    bias = estimate.bias / (abs(float(base.value(tally.means[None])[0])) or 1)
+    bias = run.bias / (abs(float(base.value(tally.means[None])[0])) or 1)
     shares = Shares(base, tally, Causes(base.setting, job.model), bias)
-    fewest, weights, note = 2 * base.lanes if base.window else _FEWEST, [], _OUT_OF_TIME
-    with estimate.phase("sample"):
+    fewest, weights, note = 2 * base.driver.lanes if base.window else _FEWEST, [], _OUT_OF_TIME
+    with run.phase("sample"):
         with contextlib.suppress(CancelledError):
             seeds = (job.tuning_seed(_WEIGHTS, number) for number in itertools.count())
-            weights = shares.weights(seeds, job.cancelled).tolist()
+            weights = shares.weights(seeds).tolist()
             for number in itertools.count():
                 size = min(_FIRST_CHUNK << min(number // 2, 20), _LARGEST_CHUNK)
-                shares.draw(job.tuning_seed(_SHARES, number), size, job.cancelled)
+                shares.draw(job.tuning_seed(_SHARES, number), size)
                 errors = _errors(job, sum(shares.totals(job.confidence), ()), shares.loose)
                 job.report(Progress("explaining", min(max(errors, 1) ** -2, 1)))
                 if shares.paths >= 0.9 * fewest and errors <= 1:
@@ -63,7 +61,7 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
                     break
         modes, components = shares.totals(job.confidence)
     return Explanation(
-        result=estimate.result,
+        result=run.result,
         modes=modes,
         sequences=shares.sequences(job.confidence),
         components=components,

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxrare.api import new_job
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.findings import Explanation
-from jaxrare.samplers.job import Progress
+from jaxrare.samplers.job import Progress, new_job
 from jaxrare.studies.causes import analysis
 
 if TYPE_CHECKING:

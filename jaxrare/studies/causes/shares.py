@@ -6,20 +6,16 @@ import collections
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from jaxrare.engine.compiler import to_device, to_host
 from jaxrare.results.findings import Share
-from jaxrare.samplers.cycles import detours, slopes
-from jaxrare.samplers.cycles import step as cycles
+from jaxrare.samplers.cycles import slopes
+from jaxrare.samplers.cycles.recording import Steps
 from jaxrare.samplers.cycles.regenerative import Regenerative
-from jaxrare.samplers.estimator import Cancelled, CancelledError
 from jaxrare.stats.columns import jackknife, norm, spread
 from jaxrare.stats.tally import Tally, student
 from jaxrare.structure.causes import Causes, Story, Trail
-from jaxrare.studies.causes import traces
 
 _FOLDS = 32
 _SEEN = 30  # the count from which a cause is taken to be in the sample
@@ -42,8 +38,8 @@ class Shares:
     """
 
     def __init__(self, base: Regenerative, tally: Tally, causes: Causes, bias: float) -> None:
-        self.base, self.causes, self.rows = base, causes, base.lanes // base.anchors
-        self._course = dataclasses.replace(base.course, counts_luck=False)
+        self.base, self.causes, self.rows = base, causes, base.driver.lanes // base.anchors
+        self._setup = dataclasses.replace(base.setup, counts_luck=False)
         means = slopes.without_folds(tally, _FOLDS)
         credits = slopes.credits(base, means)
         # The anchors' parts in the answer come from the estimate, and so does their error.
@@ -63,23 +59,20 @@ class Shares:
     def paths(self) -> int:
         return self._tally.paths * self.base.anchors if self._tally else 0
 
-    def draw(self, seed: np.random.SeedSequence, count: int, cancelled: Cancelled) -> None:
-        """Add about `count` replications.
-
-        Raises:
-            CancelledError: `cancelled()` became true first. Nothing was added.
-        """
+    def draw(self, seed: np.random.SeedSequence, count: int) -> None:
+        """Add about `count` replications, or none if the time runs out."""
         base, chain = self.base, self.base.setting.chain
         each = 1 if base.window else math.ceil(count / self.rows / base.anchors)
         sums, hits = np.zeros((self.rows, 1 + len(self._hits))), np.zeros_like(self._hits)
         trails: dict[int, Trail] = {}
         told: list[tuple[Story, int, float]] = []
         followed = 0
-        for seen in self._blocks(seed, each, cancelled):
+        for seen in self._blocks(seed, each):
             follows = self._trailed < _TRAILED
-            step, lane = np.nonzero(seen.counts if follows else seen.score)
+            counts = (seen.event >= 0) & (seen.steered | (base.proposal is None))
+            step, lane = np.nonzero(counts if follows else seen.score)
             before, event, score = (
-                seen.state[step, :, lane].T,
+                seen.state[:, step, lane],
                 seen.event[step, lane],
                 seen.score[step, lane],
             )
@@ -104,30 +97,15 @@ class Shares:
         self._tally = self._tally + chunk if self._tally else chunk
         self._hits, self._trailed = self._hits + hits, self._trailed + followed
 
-    def _blocks(
-        self, seed: np.random.SeedSequence, each: int, cancelled: Cancelled
-    ) -> Iterator[Any]:
-        """Each `witness.Seen` of a chunk, in NumPy arrays."""
-        base, (row, anchor) = self.base, np.divmod(np.arange(self.base.lanes), self.base.anchors)
-        lanes: Any = cycles.start(
-            self._course, base.phases.anchors[:, anchor], each * (row < self.rows), seed
-        )
-        course, modes = to_device((self._course, detours.flattened(base.proposal)))
-        for stage in range(3 if base.window else 1):
-            if stage:
-                alive = np.asarray(lanes.sums.ends[0, 0] != 0)
-                lanes = cycles.start(self._course, lanes.origin, alive, seed)._replace(
-                    stream=lanes.stream
-                )
-            worth = to_device(np.ascontiguousarray(self._credit[anchor + min(stage, 1)].T))
-            watched = traces.Watched(lanes, lanes.age)
-            while cycles.is_busy(lanes):
-                if cancelled():
-                    raise CancelledError
-                watched, seen = traces.watch(course, modes, worth, watched)
-                lanes = to_host(watched.lanes)
-                yield to_host(seen)
-            base.checked(lanes)
+    def _blocks(self, seed: np.random.SeedSequence, each: int) -> Iterator[Steps]:
+        base = self.base
+        row, anchor = np.divmod(np.arange(base.driver.lanes), base.anchors)
+        lanes = base.start(seed, each * (row < self.rows), self._setup)
+        for stage in base.stages:
+            first = base.next_window(self._setup, lanes) if stage else lanes
+            worth = np.ascontiguousarray(self._credit[anchor + min(stage, 1)].T)
+            for lanes, steps in base.watch(self._setup, first, worth, detouring=True):  # noqa: B007
+                yield steps
 
     def _follow(
         self,
@@ -217,11 +195,11 @@ class Shares:
         unseen = np.full(len(best), 0.0)
         return self._ranked(names, np.column_stack(columns), whole, unseen, confidence)
 
-    def weights(self, seeds: Iterator[np.random.SeedSequence], cancelled: Cancelled) -> np.ndarray:
+    def weights(self, seeds: Iterator[np.random.SeedSequence]) -> np.ndarray:
         """The gains of single replications, drawn as the estimate's were, over their mean."""
         base, drawn = self.base, []
-        for _ in range(1 if base.window else max(_WEIGHTS // base.lanes, 1)):
-            gain = base.cycles_of(base.sample(next(seeds), base.lanes, cancelled).sums).gain
+        for _ in range(1 if base.window else max(_WEIGHTS // base.driver.lanes, 1)):
+            gain = base.columns.cycles(base.sample(next(seeds), base.driver.lanes).sums).gain
             drawn.append((gain * self._credit).real.sum(axis=(1, 2)))
         weights = np.concatenate(drawn).clip(0)  # inversion leaves rounding round a score of 0
         return weights / (weights.mean() or 1)

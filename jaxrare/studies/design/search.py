@@ -18,9 +18,10 @@ import numpy as np
 from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.results.findings import Design
 from jaxrare.results.result import Result, Status
-from jaxrare.run import answer, finished
+from jaxrare.run.plan import answer
 from jaxrare.run.targets import Target
 from jaxrare.samplers.job import Job, Progress
+from jaxrare.studies import follow_up
 from jaxrare.studies.sensitivities import analysis, differences
 
 if TYPE_CHECKING:
@@ -107,7 +108,7 @@ class Search:
     def _job_at(self, point: np.ndarray, *use: int) -> Job:
         model, query = differences.changed(self.job, self.box.values(point))
         seed = int(self.job.tuning_seed(*use).generate_state(1)[0])
-        return dataclasses.replace(self.job, model=model, query=query, seed=seed, progress=None)
+        return self.job.anew(model=model, query=query, seed=seed, progress=None)
 
     def _excess(self, result: Result) -> tuple[float, float]:
         """How far the measure's logarithm is on the wrong side, and the margin that it needs."""
@@ -140,7 +141,7 @@ class Search:
         return result, slopes * self.box.span * (1 if self.target.at_most else -1)
 
     def run(self, optimizer: Any) -> Design:
-        finished.require_markov(self.job, "searches")
+        follow_up.require_markov(self.job, "searches")
         from jaxrare.studies.design.least_cost import planner
 
         box, advice = self.box, _UNSETTLED
@@ -175,7 +176,7 @@ class Search:
     ) -> Design:
         for number in range(_CHECKS):
             self.job.report(Progress("checking"))
-            result = answer.answer(self._job_at(point, 1, number), self.method, self.options)
+            result = answer(self._job_at(point, 1, number), self.method, self.options)
             trusted = result.status in (Status.CONVERGED, Status.EXACT, Status.BUDGET_SPENT)
             met = bool(
                 trusted and result.interval and self.target.verdict(*result.interval) == "met"

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxrare.api import new_job
 from jaxrare.errors import InvalidInputError
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.findings import Design
 from jaxrare.run.targets import Target
-from jaxrare.samplers.job import Progress
+from jaxrare.samplers.job import Progress, new_job
 from jaxrare.studies.design.search import Box, Search
 
 if TYPE_CHECKING:

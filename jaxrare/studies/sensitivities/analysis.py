@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,13 +11,13 @@ import numpy as np
 
 from jaxrare.errors import TooLargeError
 from jaxrare.model import expr
-from jaxrare.results.findings import Sensitivity
-from jaxrare.results.result import Result
-from jaxrare.run import answer as plain
-from jaxrare.run import finished
+from jaxrare.results.result import Result, Sensitivity
+from jaxrare.run import plan
+from jaxrare.run.run import Run
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.stats.tally import student
 from jaxrare.structure.derivatives import smoothness
+from jaxrare.studies import follow_up
 from jaxrare.studies.sensitivities import differences
 
 if TYPE_CHECKING:
@@ -27,8 +26,6 @@ if TYPE_CHECKING:
     from jaxrare.studies.sensitivities.elasticities import Found
 
 _LARGE = 1.0  # a smaller elasticity needs only the absolute error of one this large
-_MOST_WORK = 2e10  # for all the solutions together, before simulating is tried
-
 _NO_ESTIMATE = "The estimate itself has no interval."
 _OUT_OF_TIME = "The time ran out before the error asked for was reached."
 _LIMITED = "The error in the estimate itself limits this one. Ask for a smaller error."
@@ -45,79 +42,63 @@ def answer(
     Raises:
         UnsupportedError: The model has clocks, or the method draws no time-free cycles.
     """
-    finished.require_markov(job, "sensitivities")
+    follow_up.require_markov(job, "sensitivities")
     names = list(job.model.parameters if names is None else names)
     if not names:
-        return plain.answer(job, method, options), {}
-    plain.builder(job, method, options)  # refuses a bad method even where a proof will answer
-    result = plain.proved(job)
+        return plan.answer(job, method, options), {}
     smooth = smoothness(job.query.model or job.model, job.query)
     room = {name: smooth.room[name] for name in names if name in smooth.room}
-    if result is None:
-        result, found = _unproved(job, method, options, room)
-    else:
-        found = differences.of_proof(job, result, room)
-    if math.isinf(result.value):
-        found = dict.fromkeys(room, Sensitivity.refused("The answer is infinite."))
-    return result, {n: found.get(n) or Sensitivity.refused(smooth.refused[n]) for n in names}
+    found: dict[str, Sensitivity] = {}
 
+    def differenced(run: Run) -> str:
+        if run.solver:
+            try:  # moving one parameter may spoil a symmetry that the solver used
+                states, work = run.solver
+                found.update(differences.of_solution(job, run.result, room, states, 2 * work))
+            except TooLargeError as refusal:
+                return refusal.cause
+        return ""
 
-def _unproved(
-    job: Job, method: str | Proposal, options: Mapping[str, Any], room: Mapping[str, float]
-) -> tuple[Result, dict[str, Sensitivity]]:
-    automatic = isinstance(method, str) and method == "auto"
     solutions = 1 + differences.SOLVES_EACH * len(room)
-    limits = (plain.QUICK_STATES, min(plain.QUICK_WORK, _MOST_WORK / solutions))
-    if job.query.earliest:
-        limits = (plain.PATIENT_STATES, math.inf)
-    if automatic and (solved := _solved(job, room, *limits)):
-        return solved
-    estimate = finished.estimate(job, method, options, "sensitivities")
-    if automatic and not estimate.result.status.is_promise:
-        work = job.max_seconds * plain.WORK_PER_SECOND / solutions
-        if solved := _solved(job, room, plain.PATIENT_STATES, work):
-            return solved
-    if estimate.estimator is None or estimate.tally is None:
-        return estimate.result, dict.fromkeys(room, Sensitivity.refused(_NO_ESTIMATE))
-    setting = estimate.estimator.setting
+    run = follow_up.plan_for("sensitivities", job, method, options, solutions).run(differenced)
+    if run.result.method == "proof":
+        found = differences.of_proof(job, run.result, room)
+    elif not run.solver:
+        found = _from_paths(run, room)
+    if math.isinf(run.result.value):
+        found = dict.fromkeys(room, Sensitivity.refused("The answer is infinite."))
+    return run.result, {n: found.get(n) or Sensitivity.refused(smooth.refused[n]) for n in names}
+
+
+def _from_paths(run: Run, room: Mapping[str, float]) -> dict[str, Sensitivity]:
+    if run.result.interval is None or run.tally is None:
+        return dict.fromkeys(room, Sensitivity.refused(_NO_ESTIMATE))
+    setting = run.estimator.setting
     read = expr.parameters_of(*setting.chain.rate_trees, setting.query.reward)
-    found = dict.fromkeys(room, differences.exactly_zero(estimate.result.value))
+    found = dict.fromkeys(room, differences.exactly_zero(run.result.value))
     if names := [name for name in room if name in read]:
         from jaxrare.studies.sensitivities.derivatives import Scores
 
-        with estimate.phase("tune"):
-            scores = Scores(estimate.estimator, estimate.tally, names)
-        with estimate.phase("sample"):
-            found |= _simulated(estimate, scores)
-    return estimate.result, found
+        with run.phase("tune"):
+            scores = Scores(run.estimator, run.tally, names)
+        with run.phase("sample"):
+            found |= _simulated(run, scores)
+    return found
 
 
-def _solved(
-    job: Job, room: Mapping[str, float], max_states: int, each: float
-) -> tuple[Result, dict[str, Sensitivity]] | None:
-    with contextlib.suppress(TooLargeError):
-        result = plain.solve(job, max_states, each)
-        if result.status.is_promise:
-            # Moving one parameter may spoil a symmetry that the solver used.
-            found = differences.of_solution(job, result, room, max_states, 2 * each)
-            seconds = dataclasses.replace(result.seconds, total=job.elapsed)
-            return dataclasses.replace(result, seconds=seconds), found
-    return None
-
-
-def _simulated(estimate: finished.Finished, scores: Scores) -> dict[str, Sensitivity]:
+def _simulated(run: Run, scores: Scores) -> dict[str, Sensitivity]:
     """Draw scores until every elasticity has twice the job's error, or can get no nearer."""
     from jaxrare.studies.sensitivities import elasticities
 
-    job, names = estimate.job, scores.names
-    size = abs(estimate.result.value / scores.query.scale)
+    job, names = run.job, scores.names
+    size = abs(run.result.value / scores.query.scale)
     tally, folds, found = None, 0.0, None
-    with contextlib.closing(estimate.chunks(scores)) as chunks:  # type: ignore[type-var]
+    with contextlib.closing(run.chunks(scores)) as chunks:  # type: ignore[type-var]
         for chunk in chunks:
             tally = tally + chunk if tally else chunk
             folds += elasticities.by_fold(scores, chunk)  # type: ignore[assignment]
             enough = tally.paths * scores.base.anchors >= scores.fewest * 0.9
-            found = elasticities.read(scores, tally, np.asarray(folds), estimate.bias)
+            found = elasticities.read(scores, tally, np.asarray(folds), run.bias)
             reach = _quantiles(job, found, scores.folds) * np.hypot(
                 found.sampling, found.fixed_in_ratio
             )
@@ -139,7 +120,7 @@ def _simulated(estimate: finished.Finished, scores: Scores) -> dict[str, Sensiti
         strict=True,
     ):
         slope, sampling, fixed, fixed_in_ratio, _ = row
-        point, value = job.model.parameters[name], estimate.result.value or math.nan
+        point, value = job.model.parameters[name], run.result.value or math.nan
         derivative, error = scale * slope / point, abs(scale / point) * math.hypot(sampling, fixed)
         sensitivities[name] = (
             Sensitivity(

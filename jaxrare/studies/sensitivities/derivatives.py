@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxrare.engine.compiler import lane_scale, to_device, to_host
+from jaxrare.engine.compiler import to_device, to_host
+from jaxrare.engine.driver import Driver
 from jaxrare.engine.dynamics import Function
 from jaxrare.engine.modes import Modes
 from jaxrare.model import expr
 from jaxrare.model.chain import CHOSEN
 from jaxrare.model.measures import Ask
-from jaxrare.samplers.cycles import detours, renewal, slopes, step
+from jaxrare.samplers.cycles import detours, renewal, slopes
 from jaxrare.samplers.cycles.regenerative import Regenerative
-from jaxrare.samplers.estimator import Cancelled, CancelledError, Estimator
+from jaxrare.samplers.estimator import Estimator
 from jaxrare.stats.tally import Tally
 from jaxrare.structure.cones import Cones
 from jaxrare.structure.derivatives import derivatives
@@ -25,7 +27,6 @@ from jaxrare.structure.setting import Setting
 from jaxrare.studies.sensitivities import scores
 
 _FOLDS = 32
-_WORK_PER_CALL = 2**24  # array elements between two looks at whether the chunk is still wanted
 _WIDTH_PER_PARAMETER = 6
 
 
@@ -48,10 +49,9 @@ class Scores(Estimator):
 
     def __init__(self, base: Regenerative, tally: Tally, names: Sequence[str]) -> None:
         self.base, self.query, self.names = base, base.query, tuple(names)
-        self.course = dataclasses.replace(base.course, counts_luck=False)
-        self.width = base.width + _WIDTH_PER_PARAMETER * len(names)
-        self.lanes = int(np.clip(2 ** round(math.log2(2**17 / self.width)), 128, 1024))
-        self.lanes = min(self.lanes * lane_scale(), base.lanes)
+        self.setup = dataclasses.replace(base.setup, counts_luck=False)
+        self.driver = Driver.of(base.driver.width + _WIDTH_PER_PARAMETER * len(names))
+        self.lanes = self.driver.lanes
         self.rows = self.lanes // base.anchors
         self.folds = min(_FOLDS, self.rows)
         means = slopes.without_folds(tally, self.folds)
@@ -59,15 +59,15 @@ class Scores(Estimator):
         with np.errstate(all="ignore"):
             self.values = base.value(means)
             self.gains = (self.slopes.gain * slopes.own_gain(base, means)).real.sum(axis=(1, 2))
-        cycle = base.cycles_of(means[:1])
+        cycle = base.columns.cycles(means[:1])
         ends = (cycle.gain + cycle.lost)[0, -1, 0].real
         self.failing = (
             ends / cycle.begun[0, -1, 0].real,
             ends / (cycle.length[0, -1, 0].real or 1),
         )
-        self.probe = _probe(base, self.names, separable=not cycle.lost.any())
-        if base.proposal and (modes := base.proposal._modes()) and self.probe.modes:
-            even = self.probe.modes.flux.sum(axis=0)
+        self.rate_slopes = _rate_slopes(base, self.names, separable=not cycle.lost.any())
+        if base.proposal and (modes := base.proposal._modes()) and self.rate_slopes.modes:
+            even = self.rate_slopes.modes.flux.sum(axis=0)
             self._unflattened = modes.flux.sum(axis=0) / np.where(even > 0, even, 1)
         self.fewest = base.fewest if base.window else max(base.fewest // 4, min(base.fewest, 2**12))
         self.first_chunk = self.lanes if base.window else max(self.fewest // 2, self.lanes)
@@ -79,7 +79,7 @@ class Scores(Estimator):
         """The gain alone, whose mean the estimate knows."""
         return means[:, -3]
 
-    def _worths(self, anchors: np.ndarray) -> tuple[scores.Worth, scores.Worth]:
+    def _worths(self, anchors: np.ndarray) -> tuple[slopes.Worth, slopes.Worth]:
         fold = np.arange(self.lanes) // self.base.anchors % self.folds
         shifts = renewal.Cycles(*(part[1:] - part[:1] for part in self.slopes))
         kept = self.base.anchors
@@ -88,33 +88,23 @@ class Scores(Estimator):
             slopes.on_lanes(shifts, fold, anchors, kept),
         )
 
-    def sample(self, seed: np.random.SeedSequence, count: int, cancelled: Cancelled) -> Tally:
+    def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
         base, (row, anchor) = self.base, np.divmod(np.arange(self.lanes), self.base.anchors)
         each = 1 if base.window else math.ceil(count / self.rows / base.anchors)
-        lanes: Any = step.start(
-            self.course, base.phases.anchors[:, anchor], each * (row < self.rows), seed
-        )
-        scored = scores.start(self.probe, lanes, np.zeros((len(self.names), self.lanes)))
-        course, probe = to_device((self.course, self.probe))
-        blocks: Any = np.int32(max(1, _WORK_PER_CALL // (self.width * self.lanes * step.BLOCK)))
+        lanes = base.start(seed, each * (row < self.rows), self.setup)
+        scored = scores.start(self.rate_slopes, lanes, np.zeros((len(self.names), self.lanes)))
         transitions = hits = 0
-        for stage in range(3 if base.window else 1):
+        for stage in base.stages:
             if stage:
-                fresh = step.start(self.course, lanes.origin, np.asarray(scored.alive), seed)
-                lanes = fresh._replace(stream=lanes.stream)
+                lanes = base.next_window(self.setup, lanes, scored.alive)
                 scored = scored._replace(lanes=lanes, alive=lanes.hit)
-            worths = to_device(self._worths(anchor + min(stage, 1)))
-            while True:
-                scored = scores.advance(course, probe, worths, scored, blocks)
-                lanes = to_host(scored.lanes)
-                if not step.is_busy(lanes):
-                    break
-                if cancelled():
-                    raise CancelledError
-            base.checked(lanes)
+            fixed = to_device((self.setup, self.rate_slopes, self._worths(anchor + min(stage, 1))))
+            scored = self.driver.finish(functools.partial(scores.advance, *fixed), scored)
+            lanes = scored.lanes
+            base.require_sound(lanes.flaw, lanes.now.state)
             transitions += int(lanes.sums.transitions.sum(dtype=np.int64))
             hits += int(lanes.sums.hits.sum(dtype=np.int64))
-        totals, touches = to_host((scored.totals, self.probe.touches))
+        totals, touches = to_host((scored.totals, self.rate_slopes.touches))
         touched = np.zeros((3, *totals.gain.shape))
         gain, growth, luck = totals.by_mode
         if touches is not None:
@@ -127,7 +117,7 @@ class Scores(Estimator):
         return Tally(rows, np.full(self.rows, each), transitions, hits)
 
 
-def _probe(base: Regenerative, names: Sequence[str], *, separable: bool) -> scores.Probe:
+def _rate_slopes(base: Regenerative, names: Sequence[str], *, separable: bool) -> scores.RateSlopes:
     setting, query = base.setting, base.query
     chain, scales = setting.chain, [expr.param(name) for name in names]
     *of_rates, of_reward = derivatives([*chain.rate_trees, query.reward])
@@ -146,13 +136,13 @@ def _probe(base: Regenerative, names: Sequence[str], *, separable: bool) -> scor
     plain = not query.reward.stateful or setting.down_time is not None
     separable &= plain and query.ask is not Ask.GAMMA
     separable &= not of_reward and base.anchors == 1 and not (base.window and base.contour)
-    return scores.Probe(
+    return scores.RateSlopes(
         total=Function.of(chain.program(total, "real")),
         chosen=Function.of(chain.program(chosen, "real")),
         paid=Function.of(chain.program(paid, "real")) if of_reward else None,
         modes=modes,
         touches=_touches(setting, modes, events) if modes and separable else None,
-        baseline=np.float64(0 if base.window else base.discount),  # type: ignore[arg-type]
+        baseline=np.float64(0 if base.window else base.columns.discount),  # type: ignore[arg-type]
         pays_length=query.ask is Ask.TOTAL,
     )
 

@@ -11,8 +11,7 @@ from jaxrare.errors import InvalidInputError
 from jaxrare.model import expr
 from jaxrare.model.measures import Query
 from jaxrare.model.model import Model
-from jaxrare.results.findings import Sensitivity
-from jaxrare.results.result import Result
+from jaxrare.results.result import Result, Sensitivity
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.structure import proofs
 

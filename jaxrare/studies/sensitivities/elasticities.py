@@ -131,7 +131,7 @@ def read(scores: Scores, tally: Tally, folds: np.ndarray, bias: float) -> Found:
         np.hypot(jackknife(without / growth), fixed),
         freedom,
     )
-    if scores.probe.touches is None or not mean.plain.all():
+    if scores.rate_slopes.touches is None or not mean.plain.all():
         return whole
 
     share = mean.touched / mean.plain

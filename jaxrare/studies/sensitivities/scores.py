@@ -10,36 +10,27 @@ before it meets the scores. The work is then the sum of the parameters and the n
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.engine import draw
 from jaxrare.engine.compiler import compiled
+from jaxrare.engine.driver import BLOCK, Call, repeat
 from jaxrare.engine.dynamics import Function
 from jaxrare.engine.modes import Modes
 from jaxrare.engine.proposal import Context
-from jaxrare.samplers.cycles import detours
-from jaxrare.samplers.cycles import step as cycles
-
-_UNTAKEN = -1.0
-
-
-class Worth(NamedTuple):
-    """How a unit of each of `cycles.Sums` moves the answer, as the real part of a product."""
-
-    gain: Inexact[Array, "nodes lanes"]
-    length: Inexact[Array, "nodes lanes"]
-    lost: Inexact[Array, "nodes lanes"]
-    settled: Float[Array, " lanes"]
-    ends: Inexact[Array, "anchors nodes lanes"]
+from jaxrare.samplers.cycles import detours, step
+from jaxrare.samplers.cycles.lanes import Lanes, Setup, Sums
+from jaxrare.samplers.cycles.slopes import Worth
 
 
-class Probe(eqx.Module):
+class RateSlopes(eqx.Module):
     """What stays fixed while scores are drawn. Derivatives are in the parameters' logarithms.
 
     Attributes:
@@ -111,7 +102,7 @@ class Scored(NamedTuple):
         alive: Whether a walk has reached the end of its window.
     """
 
-    lanes: cycles.Lanes
+    lanes: Lanes
     now: Marks
     held: Marks
     steps: Int[Array, " lanes"]
@@ -119,10 +110,10 @@ class Scored(NamedTuple):
     totals: Totals
 
 
-def start(probe: Probe, lanes: cycles.Lanes, score: np.ndarray) -> Scored:
+def start(rate_slopes: RateSlopes, lanes: Lanes, score: np.ndarray) -> Scored:
     """Lanes whose first paths begin with `score`."""
     wide, row = np.zeros(score.shape), np.zeros(score.shape[1])
-    modes = 0 if probe.touches is None else probe.touches.shape[1]
+    modes = 0 if rate_slopes.touches is None else rate_slopes.touches.shape[1]
     marks: Any = (score, wide, row, row, row, row)
     totals: Any = (
         *(wide, wide, wide, wide, wide, wide.astype(np.int32)),
@@ -131,30 +122,26 @@ def start(probe: Probe, lanes: cycles.Lanes, score: np.ndarray) -> Scored:
     return Scored(lanes, Marks(*marks), Marks(*marks), lanes.age, lanes.hit, Totals(*totals))
 
 
-def _where(mask: Array, then: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), then, otherwise)
-
-
 def _stay(
-    course: cycles.Course, probe: Probe, marks: Marks, context: Context, busy: Array, u: Array
+    setup: Setup, rate_slopes: RateSlopes, marks: Marks, context: Context, busy: Array, u: Array
 ) -> tuple[Marks, Array, Array]:
     """The marks after the stay in a state, what it took off the score, and its length."""
     leave = context.rates.sum(axis=0).astype(jnp.float64)
-    pace = course.dynamics.pace(context.state)[0]
-    hold = draw.once(jnp.where(busy, cycles.reciprocal(leave + probe.baseline * pace), 0))
-    slope = draw.once(probe.total(context.state))
+    pace = setup.dynamics.pace(context.state)[0]
+    hold = draw.once(jnp.where(busy, step.reciprocal(leave + rate_slopes.baseline * pace), 0))
+    slope = draw.once(rate_slopes.total(context.state))
     marks = marks._replace(score=marks.score - slope * hold, duration=marks.duration + pace * hold)
-    if course.discounts:
-        point = course.nodes[1, 0].real
+    if setup.discounts:
+        point = setup.nodes[1, 0].real
         mass = pace * leave * hold * point / (leave + point)
         taken = draw.once(u * (marks.masses + mass) < mass)
-        drawn = _where(taken, (slope, leave, mass), (marks.slope, marks.rate, marks.mass))
+        drawn = draw.where(taken, (slope, leave, mass), (marks.slope, marks.rate, marks.mass))
         marks = Marks(marks.score, *drawn, marks.masses + mass, marks.duration)  # type: ignore[call-arg]
     return draw.once(marks), slope * hold, hold
 
 
 def _earned(
-    course: cycles.Course, probe: Probe, sums: cycles.Sums, worth: Worth, rest_of_stay: Any
+    setup: Setup, rate_slopes: RateSlopes, sums: Sums, worth: Worth, rest_of_stay: Any
 ) -> tuple[Array, Array]:
     """What a step earned: of shape (gain or rest, 4, lanes), and the gain at each node.
 
@@ -166,17 +153,17 @@ def _earned(
     gained, lasted, left = (part.real.sum(axis=0) for part in (gain, length, ended))
     none = jnp.zeros_like(gained)
     late = [none, none]
-    if course.discounts:
+    if setup.discounts:
         late = [(part * rest_of_stay).real.sum(axis=0) for part in (gain, length + ended)]
-    on_arrival = course.dynamics.stops_at_target
+    on_arrival = setup.dynamics.stops_at_target
     rows = [
         [gained, late[0], *((gained, none) if on_arrival else (none, gained))],
-        [lasted + left + settled, late[1], left, lasted if probe.pays_length else settled],
+        [lasted + left + settled, late[1], left, lasted if rate_slopes.pays_length else settled],
     ]
     return draw.once(jnp.array(rows)), gain
 
 
-def _step(course: cycles.Course, probe: Probe, worths: tuple[Worth, Worth], s: Scored) -> Scored:
+def _step(setup: Setup, rate_slopes: RateSlopes, worths: tuple[Worth, Worth], s: Scored) -> Scored:
     before, totals = s.lanes, s.totals
     busy = (before.left > 0) & (before.flaw == 0)
     stream, u = draw.uniform(before.stream)
@@ -184,45 +171,44 @@ def _step(course: cycles.Course, probe: Probe, worths: tuple[Worth, Worth], s: S
     lanes = before._replace(
         stream=stream,
         sums=jax.tree.map(jnp.zeros_like, before.sums)._replace(**counts),
-        # A new launch point shows by overwriting this.
-        held=before.held._replace(spared=jnp.full_like(u, _UNTAKEN)),
     )
-    context = cycles.context_of(course, lanes)
-    lanes = detours.depart(course, probe.modes, lanes, context, s.steps)
-    taken = draw.once(lanes.held.spared != _UNTAKEN)
-    spared = jnp.where(taken, lanes.held.spared, before.held.spared)
-    chosen = draw.once(lanes._replace(held=lanes.held._replace(spared=spared)))
-    after = cycles.arrive(course, chosen)
+    context = step.context_of(setup, lanes)
+    chosen, taken = step.noting_launch(
+        lanes, lambda own: detours.depart(setup, rate_slopes.modes, own, context, s.steps)
+    )
+    after = step.arrive(setup, chosen)
 
-    now, stayed, hold = _stay(course, probe, s.now, context, busy, u)
+    now, stayed, hold = _stay(setup, rate_slopes, s.now, context, busy, u)
     rate = draw.pick(context.rates, chosen.event).astype(jnp.float64)
     both = draw.once(jnp.concatenate([context.state, chosen.event[None].astype(jnp.int32)]))
-    jump = draw.once(probe.chosen(both) * draw.once(cycles.reciprocal(rate)))
-    paid = probe.paid(context.state) if probe.paid else None
+    jump = draw.once(rate_slopes.chosen(both) * draw.once(step.reciprocal(rate)))
+    paid = rate_slopes.paid(context.state) if rate_slopes.paid else None
     rest_of_stay = None
-    if course.discounts:
-        gap = cycles.reciprocal(now.rate + probe.baseline) - cycles.reciprocal(
-            now.rate[None] + course.nodes
+    if setup.discounts:
+        gap = step.reciprocal(now.rate + rate_slopes.baseline) - step.reciprocal(
+            now.rate[None] + setup.nodes
         )
-        rest_of_stay = draw.once(cycles.scaled(gap, now.masses * cycles.reciprocal(now.mass)))
+        rest_of_stay = draw.once(step.scaled(gap, now.masses * step.reciprocal(now.mass)))
     (earned, at_nodes), (shifted, _) = (
-        _earned(course, probe, after.sums, worth, rest_of_stay) for worth in worths
+        _earned(setup, rate_slopes, after.sums, worth, rest_of_stay) for worth in worths
     )
 
     def derivative(factors: Array) -> Array:
         total = factors[0] * now.score + factors[2] * jump
-        total = total + factors[1] * now.slope if course.discounts else total
+        total = total + factors[1] * now.slope if setup.discounts else total
         return total if paid is None else total + factors[3] * paid
 
     gained, seen = earned[0, 0], (jump != 0) if paid is None else (jump != 0) | (paid != 0)
     seen &= busy & before.steered
-    if probe.touches is not None and probe.modes is not None:
-        touched = draw.once(jnp.take(probe.touches, before.mode, axis=1, mode="clip"))
-        own = jnp.arange(probe.touches.shape[1], dtype=jnp.int32)[:, None] == chosen.mode
-        growth = draw.once((at_nodes * course.nodes).real.sum(axis=0))
+    if rate_slopes.touches is not None and rate_slopes.modes is not None:
+        touched = draw.once(jnp.take(rate_slopes.touches, before.mode, axis=1, mode="clip"))
+        own = jnp.arange(rate_slopes.touches.shape[1], dtype=jnp.int32)[:, None] == chosen.mode
+        growth = draw.once((at_nodes * setup.nodes).real.sum(axis=0))
         launched = jnp.where(after.steered & ~before.steered, chosen.flux, 0)
         stay = jnp.where(before.steered, 0, before.now.weight * before.now.discount[0].real * hold)
-        offered = probe.modes.exit_flux(probe.modes.keys(context.state)) * draw.once(stay)
+        offered = rate_slopes.modes.exit_flux(rate_slopes.modes.keys(context.state)) * draw.once(
+            stay
+        )
         by_mode = jnp.where(own, draw.once(jnp.array([gained, growth, launched]))[:, None], 0)
         totals = totals._replace(
             inside=totals.inside + jnp.where(touched, derivative(earned[0]), 0),
@@ -238,34 +224,27 @@ def _step(course: cycles.Course, probe: Probe, worths: tuple[Worth, Worth], s: S
         plain=totals.plain + jnp.array([gained, shifted[0, 0], gained * now.duration]),
     )
 
-    held = _where(taken, s.now, s.held) if course.launches else s.held
+    held = draw.where(taken, s.now, s.held) if setup.launches else s.held
     now = now._replace(score=now.score + jump)
     finished = draw.once(after.left < before.left)
     fresh, alive = jax.tree.map(jnp.zeros_like, now), s.alive
-    if course.window is not None:  # the next window starts from where this one's walk ended
+    if setup.window is not None:  # the next window starts from where this one's walk ended
         alive |= after.sums.ends[0, 0] != 0
         fresh = fresh._replace(score=jnp.where(before.steered, held.score, now.score))
-    if course.launches:
+    if setup.launches:
         begins, swaps = draw.once((after.steered & ~before.steered, after.steered ^ before.steered))
-        now, held = _where(swaps, held, now), _where(begins, now, held)
+        now, held = draw.where(swaps, held, now), draw.where(begins, now, held)
     steps = detours.count(s.steps, before, after)
-    return Scored(after, _where(finished, fresh, now), held, steps, alive, totals)
+    return Scored(after, draw.where(finished, fresh, now), held, steps, alive, totals)
 
 
 @compiled
 def advance(
-    course: cycles.Course,
-    probe: Probe,
+    setup: Setup,
+    rate_slopes: RateSlopes,
     worths: tuple[Worth, Worth],
     scored: Scored,
     blocks: Int[Array, ""],
-) -> Scored:
-    """Run until every lane has drawn its paths, or for `blocks` blocks. No path is ever cut."""
-
-    def more(carry: tuple[Array, Scored]) -> Array:
-        return (carry[0] < blocks * cycles.BLOCK) & cycles.is_busy(carry[1].lanes)
-
-    def step(carry: tuple[Array, Scored]) -> tuple[Array, Scored]:
-        return carry[0] + 1, _step(course, probe, worths, carry[1])
-
-    return jax.lax.while_loop(more, step, (jnp.zeros_like(blocks), scored))[1]
+) -> Call:
+    one = functools.partial(_step, setup, rate_slopes, worths)
+    return repeat(one, lambda now: step.is_busy(now.lanes), scored, blocks * BLOCK, block=1)

@@ -7,8 +7,11 @@ import jaxrare as rare
 from experiments import reference_rows
 from experiments.dependent_models import random_model, shared_crews
 from jaxrare import formats, solver
-from jaxrare.api import new_job
-from jaxrare.methods.learned import training, value_function
+from jaxrare.limits import Limits
+from jaxrare.methods import registry
+from jaxrare.methods.learned import analysis
+from jaxrare.methods.learned.approximation import Fit
+from jaxrare.samplers.job import new_job
 from jaxrare.structure.fast_variables import blur_fast_variables
 from tests.support import assert_matches
 
@@ -80,12 +83,32 @@ def test_blurring_a_fast_background_changes_no_answer(measure):
 
 
 def test_training_makes_up_for_a_table_that_is_far_too_small(monkeypatch):
-    monkeypatch.setattr(value_function, "_WORK", 3e4)
+    monkeypatch.setattr(analysis, "_WORK", 3e4)
     model, measure = random_model(4, types=7), rare.Unavailability()
     tuned = rare.tune(model, measure, steps=2, max_seconds=600)
     assert np.any(tuned.proposal.fit.out)
     result = rare.estimate(model, measure, method=tuned.proposal, rel_error=0.0075)
     assert result.status == "converged"
+    assert_matches(result, rare.solve(model, measure).value)
+
+
+def test_a_high_effort_still_trains(monkeypatch):
+    monkeypatch.setattr(analysis, "_WORK", 3e4 / 3**4)
+    monkeypatch.setattr(Limits, "round_work", Limits.round_work / 3**4)
+    model, measure = random_model(4, types=7), rare.Unavailability()
+    estimator = registry.prepared(
+        new_job(model, measure, max_seconds=600), "learned", {"effort": 4}
+    )
+    assert np.any(estimator.proposal.fit.out)
+
+
+def test_a_fit_for_other_modes_is_not_dropped_in_silence(monkeypatch):
+    monkeypatch.setattr(analysis, "_WORK", 3e4)
+    model, measure = random_model(4, types=7), rare.Unavailability()
+    alien = rare.Learned(fit=Fit(*[np.zeros((1, 1))] * 4))
+    result = rare.estimate(model, measure, method=alien, rel_error=0.0075, max_seconds=600)
+    assert "fit is for other failure modes" in result.advice
+    assert ("the given fit", False) in [(step.route, step.taken) for step in result.plan]
     assert_matches(result, rare.solve(model, measure).value)
 
 
@@ -123,11 +146,9 @@ def test_the_further_measures(measure):
     assert_matches(result, rare.solve(model, measure).value)
 
 
-@pytest.mark.parametrize(
-    "work", [value_function._WORK, 3e3], ids=["stiff table", "hardly any table"]
-)
+@pytest.mark.parametrize("work", [analysis._WORK, 3e3], ids=["stiff table", "hardly any table"])
 def test_long_outages_under_stress(work, monkeypatch):
-    monkeypatch.setattr(value_function, "_WORK", work)
+    monkeypatch.setattr(analysis, "_WORK", work)
     model = random_model(909, types=5, rarity=10**-1.9, structure=9)
     measure = rare.IntervalUnavailability(100)
     result = rare.estimate(model, measure, method="learned", rel_error=0.0075, max_seconds=300)
@@ -136,7 +157,7 @@ def test_long_outages_under_stress(work, monkeypatch):
 
 
 def test_a_shape_that_carries_the_answer_is_trained_even_for_a_rough_estimate(monkeypatch):
-    monkeypatch.setattr(value_function, "_WORK", 3e3)
+    monkeypatch.setattr(analysis, "_WORK", 3e3)
     model = random_model(909, types=5, rarity=10**-1.9, structure=9)
     job = new_job(model, rare.IntervalUnavailability(100), rel_error=0.1, max_seconds=300)
-    assert training.prepare(job, None, 0).fit is not None
+    assert registry.prepared(job, "learned").proposal.fit is not None

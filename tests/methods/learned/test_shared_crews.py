@@ -9,11 +9,10 @@ import pytest
 
 import jaxrare as rare
 from jaxrare.api import new_job
-from jaxrare.engine.dynamics import Successors
+from jaxrare.engine.dynamics import Dynamics
 from jaxrare.engine.sparse_lanes import only_where
-from jaxrare.methods.learned import modes
-from jaxrare.methods.learned.value_function import Survey
-from jaxrare.model.chain import Chain
+from jaxrare.limits import Limits
+from jaxrare.methods.learned.analysis import ModeAnalysis
 from tests.support import assert_matches
 
 
@@ -36,9 +35,9 @@ def plant(types, load, policy):
 @pytest.mark.parametrize("policy", ["shared", "fcfs"])
 def test_a_summary_loses_no_route(policy, monkeypatch):
     """A queue holds a part back in ways that no stand-in state shows."""
-    monkeypatch.setattr(modes, "_MANY", 2)
+    monkeypatch.setattr(Limits, "many_terms", 2)
     (model, exact), measure = plant(8, 0.05, policy), rare.Unavailability()
-    assert Survey(new_job(model, measure).setting(prune=True)).summary
+    assert ModeAnalysis(new_job(model, measure).setting(prune=True)).aggregation
 
     result = rare.estimate(model, measure, method="learned", rel_error=0.007, max_seconds=600)
 
@@ -46,9 +45,22 @@ def test_a_summary_loses_no_route(policy, monkeypatch):
     assert_matches(result, exact)
 
 
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_saved_fit_knows_whether_its_modes_were_closed(closed, monkeypatch, tmp_path):
+    monkeypatch.setattr(Limits, "many_terms", 2)
+    model = plant(8, 0.05, "fcfs")[0]
+    job = new_job(model, rare.Unavailability())
+    found = ModeAnalysis(job.setting(prune=True), closed=closed)
+    rare.save_proposal(tmp_path / "fit", rare.Learned().steered_by(found), model)
+
+    loaded = rare.load_proposal(tmp_path / "fit", model)
+
+    assert (loaded.prepare(job.setting(prune=True)).steering.aggregation is None) == closed
+
+
 def test_a_rare_part_that_holds_up_the_crew_is_not_lost_in_a_sum(monkeypatch):
-    monkeypatch.setattr(modes, "_MANY", 2)
-    monkeypatch.setattr(modes, "_SMALL", 10)
+    monkeypatch.setattr(Limits, "many_terms", 2)
+    monkeypatch.setattr(Limits, "small_mode", 10)
     system, keys = rare.System(), {"needed": 1, "crew": "fitter"}
     system.crew("fitter", policy="priority")
     system.part("rare", count=2, failure_rate=1e-7, mttr=30, priority=1, **keys)
@@ -75,8 +87,9 @@ def test_an_overloaded_crew_is_simulated_unsteered():
 
 
 def test_successors_are_those_of_the_chain():
-    chain = Chain(plant(3, 0.1, "fcfs")[0])
-    successors, state = Successors.of(chain), chain.start[:, None]
+    setting = new_job(plant(3, 0.1, "fcfs")[0], rare.Gamma()).setting()
+    chain, successors = setting.chain, Dynamics.of(setting).successors
+    state = chain.start[:, None]
     random = np.random.default_rng(0)
     for _ in range(40):
         able = np.flatnonzero(chain.rates(state))

@@ -5,7 +5,7 @@ import pytest
 
 import jaxrare as rare
 from jaxrare import api
-from jaxrare.run import answer
+from jaxrare.methods import registry
 from jaxrare.samplers.branching import step
 from jaxrare.stats.tally import summarise
 from tests.methods.models import exact, plant
@@ -16,7 +16,7 @@ EASY = 0.08
 
 def build(model, method, measure=None, **options):
     job = api.new_job(model, measure or rare.Gamma())
-    return job, answer.builder(job, method, options)[1]()
+    return job, registry.prepared(job, method, options)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_the_variance_is_that_of_equation_11(copies):
     reach, onward = 1 / 5, 5 / 21
     gamma, squares = reach * onward, reach * onward**2
     job, estimator = build(ladder(), "cmie", sets="x=2", continuations=copies)
-    chunks = [estimator.sample(job.chunk_seed(n), 4096, job.cancelled) for n in range(60)]
+    chunks = [estimator.sample(job.chunk_seed(n), 4096) for n in range(60)]
     tally = sum(chunks[1:], chunks[0])
     variance = tally.paths * summarise(tally, estimator.value).standard_error ** 2
     assert tally.paths == 60 * 4096
@@ -62,7 +62,7 @@ def test_the_variance_is_that_of_equation_11(copies):
 
 def test_a_state_in_two_sets_branches_for_both_and_loses_nothing():
     job, estimator = build(ladder(), "splitting", sets="x>=1; x>=1; x>=2", continuations=3)
-    tally = estimator.sample(job.chunk_seed(0), 2**16, job.cancelled)
+    tally = estimator.sample(job.chunk_seed(0), 2**16)
     summary = summarise(tally, estimator.value)
     assert tally.hits * 3.0**-3 == pytest.approx(tally.sums[:, 1].sum())
     assert summary.standard_error < 0.005 / 21
@@ -71,7 +71,7 @@ def test_a_state_in_two_sets_branches_for_both_and_loses_nothing():
 
 def test_a_few_huge_trees_are_shared_among_lanes_and_credited_to_their_roots():
     job, estimator = build(ladder(), "cmie", sets="x=1", continuations=200_000)
-    tally = estimator.sample(job.chunk_seed(0), 3, job.cancelled)
+    tally = estimator.sample(job.chunk_seed(0), 3)
     assert tally.counts.sum() == 3 and not tally.sums[tally.counts == 0].any()
     assert tally.sums[tally.counts > 0, 1] == pytest.approx([1 / 21] * 3, rel=0.04)
 
@@ -95,7 +95,7 @@ def test_a_step_of_one_in_a_trillion_is_drawn_without_bias():
 def test_an_estimator_gives_the_same_tally_in_another_process():
     job, estimator = build(plant(EASY), "cmie")
     first, second = (
-        each.sample(job.chunk_seed(0), 1000, job.cancelled)
+        each.sample(job.chunk_seed(0), 1000)
         for each in (estimator, pickle.loads(pickle.dumps(estimator)))
     )
     assert (first.sums == second.sums).all()

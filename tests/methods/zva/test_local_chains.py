@@ -37,7 +37,7 @@ def test_straight_paths_of_each_type(name, constants, exact):
 def test_two_rare_jumps_dominate_one_of_a_higher_power(eps, steps):
     setting = setting_of(load("deboer_example2", eps=eps), rare.Unreliability(1))
     local = whole_chain(setting, 100)
-    one_failed = local.states.T.tolist().index([1, 0])
+    one_failed = local.states_at().T.tolist().index([1, 0])
 
     found = path_sums.dominant_paths(setting, local)
 
@@ -82,4 +82,4 @@ def test_a_condition_over_too_many_states_is_followed_by_its_distance():
 def test_the_typical_set_of_deferred_repair():
     model = load("dds_deferred7", n=3, lam=LAM, mu=1, r=2)
 
-    assert typical.typical_set(setting_of(model, rare.Unreliability(840))).size == 2**7
+    assert typical.TypicalSet(setting_of(model, rare.Unreliability(840))).size == 2**7

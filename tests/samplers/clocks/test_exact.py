@@ -6,7 +6,7 @@ import pytest
 
 import jaxrare as rare
 from experiments import clock_cases
-from jaxrare.samplers.clocks import scheme
+from jaxrare.limits import Limits
 from tests.support import assert_matches
 
 ERLANG = [(1.0, [3.0] * 3)]
@@ -67,7 +67,7 @@ def estimate(name, method, paths, **options):
     ],
 )
 def test_learned(name, paths, monkeypatch):
-    monkeypatch.setattr(scheme, "_CRUDE", 0)  # steer even where failures are common
+    monkeypatch.setattr(Limits, "plain_cost", 0)  # steer even where failures are common
     result, exact = estimate(name, "learned", paths)
     assert result.status == "converged", result
     assert_matches(result, exact)

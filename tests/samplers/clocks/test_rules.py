@@ -11,10 +11,10 @@ import pytest
 import jaxrare as rare
 from experiments.clock_cases import units
 from jaxrare.api import new_job
-from jaxrare.methods.biasing.clocks import LearnedClocks
-from jaxrare.run import answer
-from jaxrare.samplers.clocks.mode_chains import survey_modes
-from jaxrare.samplers.clocks.mode_values import chart_modes
+from jaxrare.methods import registry
+from jaxrare.methods.learned.clocks import LearnedClocks
+from jaxrare.samplers.clocks.mode_chains import mode_chains
+from jaxrare.samplers.clocks.mode_values import guess_values
 from jaxrare.stats.tally import Tally, summarise
 from jaxrare.structure.timing import Timing
 from tests.support import assert_matches
@@ -171,8 +171,8 @@ def test_a_part_that_ages_too_slowly_for_any_warm_up_withholds_the_promise():
 
 def built(model, measure):
     job = new_job(model, measure, max_seconds=600)
-    estimator = answer.builder(job, LearnedClocks(), {})[1]()
-    return job, estimator, estimator.sample(job.chunk_seed(0), 1024, job.cancelled)
+    estimator = registry.prepared(job, LearnedClocks(), {})
+    return job, estimator, estimator.sample(job.chunk_seed(0), 1024)
 
 
 def review(estimator, tally, column, factor):
@@ -189,7 +189,7 @@ def test_the_review_objects_to_drift_and_to_a_mode_that_never_failed():
     assert review(estimator, tally, late_gain, 1.2) == "unsettled"
     assert review(estimator, tally, hits, 0.0) == "audit_failed"
 
-    again: Tally = pickle.loads(pickle.dumps(estimator)).sample(job.chunk_seed(0), 1024, bool)
+    again: Tally = pickle.loads(pickle.dumps(estimator)).sample(job.chunk_seed(0), 1024)
     np.testing.assert_array_equal(again.sums, tally.sums)
 
 
@@ -213,7 +213,7 @@ def test_a_rare_event_that_matters_is_steered_even_if_it_is_not_called_a_failure
     system.event("slip", when=level == 1, rate=1e-9, failure=False, then={level: 2})
     timing = Timing(new_job(system.build(down=level == 2), rare.MTTF()).setting())
 
-    chart_modes(timing, survey_modes(timing))
+    guess_values(timing, mode_chains(timing))
 
     lives = {event.name for event, life in zip(timing.events, timing.is_life, strict=True) if life}
     assert lives == {"wear", "slip"}
@@ -221,8 +221,8 @@ def test_a_rare_event_that_matters_is_steered_even_if_it_is_not_called_a_failure
 
 def test_like_units_are_merged_when_their_states_are_too_many():
     job = new_job(rare.load("storage_weibull.toml"), rare.Unreliability(1000))
-    (survey,) = survey_modes(Timing(job.setting()))
-    assert (survey.exact, survey.fails.tolist()) == (False, [False] * 4 + [True])
+    (listed,) = mode_chains(Timing(job.setting()))
+    assert (listed.exact, listed.fails.tolist()) == (False, [False] * 4 + [True])
 
 
 def standby(spare):
@@ -248,9 +248,9 @@ def test_a_race_that_no_failure_starts_is_noticed():
     system.event("deadline", when=busy, delay=rare.Fixed(5e4), then={late: True})
     timing = Timing(new_job(system.build(down=late), rare.Unreliability(1e6)).setting())
 
-    (chart,) = chart_modes(timing, survey_modes(timing))
+    (guess,) = guess_values(timing, mode_chains(timing))
 
-    assert chart.survey.fails[chart.races()].tolist() == [True]
+    assert guess.listed.fails[guess.races()].tolist() == [True]
 
 
 def spared_disks(copies):
@@ -263,7 +263,7 @@ def spared_disks(copies):
     return ";\n".join(["toplevel T", f"T and {top}", f"Power {law(2)} dorm=0", *gates, ""])
 
 
-def test_mttf_without_repair_where_the_states_are_too_many_to_chart(tmp_path):
+def test_mttf_without_repair_where_the_states_are_too_many_to_list(tmp_path):
     clocked, plain = tmp_path / "clocked.dft", tmp_path / "plain.dft"
     clocked.write_text(spared_disks(4))
     plain.write_text(re.sub(r"fail~weibull\(\S+ (\S+)\)", r"lambda=1/\1", spared_disks(4)))
@@ -294,11 +294,11 @@ def test_merged_rows_keep_a_rare_part_that_holds_up_the_crew_apart():
         system.part(name, count=4, failure_rate=2e-4, repair=rare.Fixed(1), priority=2, **keys)
     timing = Timing(new_job(system.build(), rare.Unreliability(1000)).setting())
 
-    chart = chart_modes(timing, survey_modes(timing))[-1]
+    guess = guess_values(timing, mode_chains(timing))[-1]
 
-    names = [timing.events[life].name for life in chart.lives]
-    worth = dict(zip(names, chart.worth(chart.lives)[:, 0], strict=True))
-    assert not chart.survey.exact
+    names = [timing.events[life].name for life in guess.lives]
+    worth = dict(zip(names, guess.worth(guess.lives)[:, 0], strict=True))
+    assert not guess.listed.exact
     assert worth["unit 1 of rare fails"] > 1e4 * worth["unit 1 of a fails"]
 
 
@@ -307,7 +307,7 @@ def test_a_swap_of_unit_and_spare_leads_home_again():
     system.part("unit", spares=1, standby="cold", life=WEARS, repair=rare.Fixed(1), coverage=0.99)
     timing = Timing(new_job(system.build(), rare.Unreliability(1000)).setting())
 
-    (chart,) = chart_modes(timing, survey_modes(timing))
+    (guess,) = guess_values(timing, mode_chains(timing))
 
-    survey = chart.survey
-    assert np.flatnonzero((chart.pace == 0) & ~survey.vanishing & ~survey.fails).tolist() == [0]
+    listed = guess.listed
+    assert np.flatnonzero((guess.pace == 0) & ~listed.vanishing & ~listed.fails).tolist() == [0]

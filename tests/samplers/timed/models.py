@@ -2,7 +2,7 @@
 
 import jaxrare as rare
 from jaxrare.api import new_job
-from jaxrare.run import answer
+from jaxrare.methods import registry
 from jaxrare.stats.tally import summarise
 from tests.support import EXAMPLES, reference_rows
 
@@ -39,10 +39,10 @@ def plant(lam=0.02):
 def built(model, measure, method, **options):
     """A method's estimator, without the audit, which on a large model runs `learned`."""
     job = new_job(model, measure)
-    return job, answer.builder(job, method, options)[1]()
+    return job, registry.prepared(job, method, options)
 
 
 def sampled(model, measure, method, paths, **options):
     """The value and its standard error, before the query's scale."""
     job, estimator = built(model, measure, method, **options)
-    return summarise(estimator.sample(job.chunk_seed(0), paths, job.cancelled), estimator.value)
+    return summarise(estimator.sample(job.chunk_seed(0), paths), estimator.value)

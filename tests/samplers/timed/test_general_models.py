@@ -45,7 +45,7 @@ def test_the_bounds_hold_the_value_and_close_in(kind):
     for eps in (1e-1, 1e-3, 1e-5):
         model, measure = load("deboer_example1b", eps=eps), kind(10 / eps)
         job, estimator = built(model, measure, "bounds")
-        tally = estimator.sample(job.chunk_seed(0), 2**17, job.cancelled)
+        tally = estimator.sample(job.chunk_seed(0), 2**17)
         low, high = (bound[0] * job.query.scale for bound in estimator.bounds(tally.means[None]))
         exact = rare.solve(model, measure).value
         assert low < 1.012 * exact and high > 0.988 * exact  # four standard errors
@@ -74,7 +74,7 @@ def test_an_estimator_gives_the_same_paths_after_pickling():
     job, estimator = built(two_state(), DOWN_TIME, "zva")
 
     first, second = (
-        each.sample(job.chunk_seed(0), 512, job.cancelled)
+        each.sample(job.chunk_seed(0), 512)
         for each in (estimator, pickle.loads(pickle.dumps(estimator)))
     )
 

@@ -83,7 +83,7 @@ def test_the_exponential_and_the_exact_measure_do_better(variant, most):
     found = sampled(model, rare.Unreliability(1), "zva", 2**14, variant=variant)
 
     assert 2**14 * (found.standard_error / exact) ** 2 < most  # 0.048 without the exponential
-    assert abs(found.value - exact) < 4 * found.standard_error
+    assert abs(found.value - exact) < 4 * found.standard_error < 0.016 * exact
 
 
 DDS = {"n": 2, "lam": 1 / 6000, "mu": 1}
@@ -97,12 +97,12 @@ DDS = {"n": 2, "lam": 1 / 6000, "mu": 1}
     ],
 )
 def test_path_is_g_has_reijsbergens_variance_or_less(name, constants, row, printed, runs):
-    exact, paths = EXACT[f"{row}.unreliability"], 2**15
+    exact, paths = EXACT[f"{row}.unreliability"], 2**16
 
     found = sampled(load(name, **constants), rare.Unreliability(840), "path-is-g", paths)
 
     assert found.standard_error / exact < 1.15 * printed / 1.96 * math.sqrt(runs / paths)
-    assert abs(found.value - exact) < 4 * found.standard_error
+    assert abs(found.value - exact) < 4 * found.standard_error < 0.016 * exact
 
 
 def test_path_is_finds_an_unavailability_of_1e_16():

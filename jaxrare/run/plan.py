@@ -1,0 +1,180 @@
+"""The routes to try for a job, in order, each with its reason and its share of the time."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from jaxrare.deadline import CancelledError
+from jaxrare.errors import TooLargeError, UnsupportedError
+from jaxrare.limits import Limits
+from jaxrare.methods import registry
+from jaxrare.methods.method import Method
+from jaxrare.results.result import Attempt, Interrupted, Result, Status
+from jaxrare.run import routes, stopping
+from jaxrare.run.checkpoint import Checkpoint
+from jaxrare.run.run import Run
+from jaxrare.run.targets import Target
+from jaxrare.samplers.estimator import Estimator
+from jaxrare.samplers.job import Job
+
+if TYPE_CHECKING:
+    from jaxrare.engine.proposal import Proposal
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    """A way to an answer.
+
+    Attributes:
+        reason: When it gives one.
+        share: Of the time that is left when its turn comes.
+        follow: From a job to its run, or to the reason why there is none.
+    """
+
+    name: str
+    reason: str
+    follow: Callable[[Job], Run | str]
+    share: float = 1.0
+
+
+class Plan:
+    """A proof, and then the method. `auto` tries the solver before `learned`, and after it.
+
+    Args:
+        target: Ends a simulation as soon as it is decided.
+        solutions: How many solutions like this one a study needs, which share the solver's work.
+        share: Of the time, for simulating.
+        build: Stands in for `registry.build`.
+
+    Raises:
+        InvalidInputError: The method or an option is wrong.
+        UnsupportedError: The method does not cover the job.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        method: str | Proposal = "auto",
+        options: Mapping[str, Any] | None = None,
+        *,
+        target: Target | None = None,
+        solutions: int = 1,
+        share: float = 1.0,
+        build: Callable[[Method, Job], Estimator] = registry.build,
+    ) -> None:
+        self.job, self.method = job, registry.choose(method, job, options or {})
+        self._target, self._share = target, share
+        self._checkpoint: Checkpoint | None = None
+        proof = Route("proof", "the model's structure shows the answer", _prove)
+        self.routes = [proof, self.simulation(self.method.summary, build)]
+        if isinstance(method, str) and method == "auto" and not job.model.has_clocks:
+            patience = job.max_seconds * Limits.work_per_second / solutions
+            reason = f"the model has up to {Limits.patient_states:,} states"
+            patient = _solver(reason, Limits.patient_states, patience)
+            work = min(Limits.quick_work, Limits.study_work / solutions)
+            quick = _solver("it costs less than compiling a sampler", Limits.quick_states, work)
+            if job.query.earliest:  # no sampler covers it
+                self.routes.insert(1, _solver(reason, Limits.patient_states, math.inf))
+            else:
+                self.routes[1:] = [quick, self.routes[1], patient]
+
+    def simulation(self, reason: str, build: Callable[[Method, Job], Estimator]) -> Route:
+        def follow(job: Job) -> Run:
+            return routes.simulate(
+                job,
+                self.method.name,
+                functools.partial(build, self.method),
+                opinion=None if self.method.searches else answer,
+                target=self._target,
+                checkpoint=self._checkpoint,
+            )
+
+        return Route(self.method.name, reason, follow, self._share)
+
+    def run(self, accept: Callable[[Run], str] = lambda run: "") -> Run:
+        """The first run that makes a promise, or else the best of the others.
+
+        Args:
+            accept: Looks at a promise, and may give a reason to go on all the same.
+
+        Raises:
+            Interrupted: On Ctrl-C during a simulation. It holds the estimate so far.
+        """
+        job, best = self.job, None
+        with Checkpoint.held(job, self.method.name) as self._checkpoint:
+            for run, route, place in self._runs():
+                status = run.result.status
+                if status.is_promise and (objection := accept(run)):
+                    job.attempts.insert(place, Attempt(route.name, False, objection))
+                    continue
+                reason = route.reason if status.is_promise else f"it ended as {status}"
+                job.attempts.insert(place, Attempt(route.name, status.is_promise, reason))
+                if status.is_promise or status is Status.INTERRUPTED:
+                    best = run
+                    break
+                if run.solver is None and (
+                    not best or run.result.interval or not best.result.interval
+                ):
+                    best = run
+        if best is None:
+            best = Run(
+                job, routes.unanswered(job, self.method.name, Status.TRUNCATED, stopping.UNFINISHED)
+            )
+        seconds = dataclasses.replace(best.result.seconds, total=job.elapsed)
+        best.result = dataclasses.replace(best.result, plan=tuple(job.attempts), seconds=seconds)
+        if best.result.status is Status.INTERRUPTED:
+            raise Interrupted(best.result)
+        return best
+
+    def _runs(self) -> Iterator[tuple[Run, Route, int]]:
+        """Each run, with its route and that route's place among the attempts."""
+        job = self.job
+        for route in self.routes:
+            found: Run | str = "the time had run out"
+            place = len(job.attempts)
+            with contextlib.suppress(CancelledError):
+                found = found if job.cancelled() else route.follow(job.within(route.share))
+            if isinstance(found, str):
+                job.note(route.name, False, found)
+            else:
+                found.job = job
+                yield found, route, place
+
+
+def _prove(job: Job) -> Run | str:
+    return routes.prove(job) or "none was found"
+
+
+def _solver(reason: str, max_states: int, max_work: float) -> Route:
+    def follow(job: Job) -> Run | str:
+        try:
+            return routes.solve(job, max_states, max_work)
+        except UnsupportedError as refusal:
+            return refusal.cause
+
+    return Route("solve", reason, follow)
+
+
+def answer(
+    job: Job, method: str | Proposal = "auto", options: Mapping[str, Any] | None = None
+) -> Result:
+    return Plan(job, method, options).run().result
+
+
+def solved(job: Job, max_states: int) -> Result:
+    """By a proof or by the solver.
+
+    Raises:
+        UnsupportedError: The solver does not cover the model, or it is too large for the limits.
+    """
+    try:
+        run = routes.prove(job) or routes.solve(job, max_states)
+    except CancelledError:
+        raise TooLargeError("the time ran out before the model was solved") from None
+    attempt = Attempt(run.result.method, True, "`solve` was asked for")
+    return dataclasses.replace(run.result, plan=(attempt,))

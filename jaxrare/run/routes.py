@@ -1,0 +1,144 @@
+"""The three ways to an answer: a proof, the numerical solver, and simulation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jaxrare import solver
+from jaxrare.deadline import CancelledError
+from jaxrare.errors import TooLargeError
+from jaxrare.limits import Limits
+from jaxrare.results.result import Result, Seconds, Status
+from jaxrare.run import sampling, stopping
+from jaxrare.run.checkpoint import Checkpoint
+from jaxrare.run.gate import SecondOpinion
+from jaxrare.run.run import Run, Stopwatch
+from jaxrare.run.stopping import Verdict
+from jaxrare.run.targets import Target
+from jaxrare.run.workers import within_time
+from jaxrare.samplers.estimator import Estimator, NoPromiseError, ProvedError
+from jaxrare.samplers.job import Job, Progress
+from jaxrare.structure import proofs, safety
+
+
+def result_of(job: Job, **fields: Any) -> Result:
+    return Result(
+        measure=job.query.name,
+        time=job.query.time,
+        constants=dict(job.model.constants),
+        confidence=job.confidence,
+        seed=int(job.seed),
+        assumptions=job.model.assumptions,
+        **fields,
+    )
+
+
+def unanswered(job: Job, method: str, status: Status, advice: str) -> Result:
+    nothing: dict[str, Any] = {"value": math.nan, "standard_error": math.inf, "interval": None}
+    seconds = Seconds(total=job.elapsed)
+    return result_of(job, method=method, status=status, advice=advice, seconds=seconds, **nothing)
+
+
+def prove(job: Job) -> Run | None:
+    """Check the model, and give the answer if it can be proved without solving."""
+
+    def work() -> float | None:
+        safety.check_model(job.query.model or job.model)
+        return proofs.prove(job.model, job.query)
+
+    value = within_time(job, work)
+    return None if value is None else _exact(job, "proof", value, value, value)
+
+
+def solve(job: Job, max_states: int, max_work: float = math.inf) -> Run:
+    """The numerical answer.
+
+    Raises:
+        UnsupportedError: The solver does not cover the model, or it is too large for the limits.
+    """
+    job.report(Progress("solving"))
+    limits: dict[str, Any] = {"max_states": max_states, "max_work": max_work}
+    limits["deadline"] = job.began + job.max_seconds
+    try:
+        found = within_time(job, lambda: solver.solve(job.model, job.query, **limits))
+    except CancelledError:
+        raise TooLargeError("the time ran out before the model was solved") from None
+    run = _exact(job, "solve", found.value, found.low, found.high)
+    run.solver = max_states, max_work
+    return run
+
+
+def _exact(job: Job, method: str, value: float, low: float, high: float) -> Run:
+    tight = low == high or high - low <= 2 * min(Limits.exact_within, job.rel_error) * abs(value)
+    result = result_of(
+        job,
+        method=method,
+        value=value,
+        standard_error=0.0,
+        interval=(low, high),
+        status=Status.EXACT if tight else Status.UNSETTLED,
+        advice="" if tight else "The solver could only bound the answer. Try `estimate`.",
+        seconds=Seconds(total=job.elapsed),
+    )
+    return Run(job, result)
+
+
+def simulate(
+    job: Job,
+    name: str,
+    build: Callable[[Job], Estimator],
+    *,
+    opinion: Callable[[Job], Result] | None = None,
+    target: Target | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Run:
+    """Tune, and then sample. On Ctrl-C, the result is the estimate so far.
+
+    Args:
+        opinion: Gives an independent result, for the gate to hold this one against.
+        target: Ends the run as soon as it is decided.
+    """
+    job.report(Progress("tuning"))
+    import jaxrare.engine.compiler  # noqa: F401 (loading JAX is no part of tuning)
+
+    watch, estimator, drawn = Stopwatch(), None, None
+    verdict = Verdict.nothing(Status.TRUNCATED, stopping.UNFINISHED)
+    try:
+        with watch.phase("tune"):
+            estimator = within_time(job, lambda: build(job))
+    except CancelledError:
+        pass
+    except KeyboardInterrupt:
+        verdict = verdict.interrupted()
+    except ProvedError as proof:
+        job.note("proof", True, "listing the failure modes showed the answer")
+        return _exact(job, "proof", proof.value, proof.value, proof.value)
+    except NoPromiseError as reason:
+        verdict = Verdict.nothing(reason.status, reason.advice)
+    if estimator:
+        if opinion:
+            estimator.audits += (
+                SecondOpinion(job, estimator.query, watch.phase("audit")(opinion)),
+            )
+        with watch.phase("sample"):
+            verdict, drawn = sampling.sample(job, estimator, target, checkpoint)
+    query, interval = estimator.query if estimator else job.query, None
+    if verdict.half_width is not None:
+        ends = (verdict.value - verdict.half_width, verdict.value + verdict.half_width)
+        low, high = sorted(stopping.answer(query, end) for end in ends)
+        interval = (low, high)
+    result = result_of(
+        job,
+        method=name,
+        value=stopping.answer(query, verdict.value),
+        standard_error=abs(query.scale) * verdict.standard_error,
+        interval=interval,
+        status=verdict.status,
+        advice=" ".join(filter(None, [verdict.advice, *job.remarks])),
+        paths=verdict.paths,
+        transitions=verdict.transitions,
+        seconds=watch.seconds(job.elapsed),
+    )
+    return Run(job, result, estimator, drawn, verdict.bias, verdict.decided, watch=watch)
