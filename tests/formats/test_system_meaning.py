@@ -160,6 +160,13 @@ def test_what_has_no_effect_or_two_meanings_is_refused(lines, cause):
     assert caught.value.place.line > 1
 
 
+def test_a_cause_that_strikes_by_chance_takes_one_unit_and_says_so():
+    text = (EXAMPLES / "power_supply.toml").read_text()
+    plain, short = (read_toml(t, "plant.toml") for t in (text, text.replace(", units = 1", "")))
+    assert fingerprint(short) == fingerprint(plain)
+    assert len(short.assumptions) == len(plain.assumptions) + 1
+
+
 def test_a_sweep_may_pass_through_a_single_unit():
     text = f"format = 1\n{also(PAIR, 'beta = 0.1, coverage = 0.9')}"
     model = read_toml(text, "plant.toml", constants={"p.count": 1})

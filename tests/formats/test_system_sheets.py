@@ -3,6 +3,7 @@
 import pytest
 
 from jaxrare.errors import InvalidInputError
+from jaxrare.formats import load
 from jaxrare.formats.system import read_csv
 from tests.formats.system_support import close
 
@@ -210,3 +211,21 @@ def test_a_fault_or_a_row_with_two_readings_is_named(text, line, cause):
 def test_a_column_of_beta_may_be_filled_down_past_single_units():
     filled = read_csv("part,count,needed,fit,beta\na,2,1,5,10%\nb,1,1,5,10%", "parts.csv")
     assert filled.parameters["a.beta"] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "time_unit", "rate"),
+    [
+        ("AFR (%)", "1.5", "hours", 1.7123287671232875e-06),
+        ("AFR", "1.3%/year", "hours", 1.3 * (0.01 / 8760)),
+        ("Failure rate", "7 per 3 weeks", "days", 7 / (3 * 7.0)),
+        ("Failure rate (per 10^6 h)", "2.9", "years", 2.9 * (1 / (1e6 * (1 / 8760)))),
+        ("Failure rate (per year)", "0.7", "years", 0.7),
+        ("FIT", "850.5", "days", 850.5 * (1e-9 / 24.0**-1)),
+        ("MTTF (months)", "1.1", "days", 1 / (1.1 * (730 / 24))),
+    ],
+)
+def test_a_rate_keeps_the_last_bit_that_checkpoints_pin(tmp_path, heading, cell, time_unit, rate):
+    (tmp_path / "a.csv").write_text(f"part,{heading}\na,{cell}")
+    (tmp_path / "a.toml").write_text(f"format = 1\ntime_unit = '{time_unit}'\nparts_file = 'a.csv'")
+    assert load(tmp_path / "a.toml").parameters == {"a.failure_rate": rate}

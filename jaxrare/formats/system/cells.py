@@ -186,7 +186,4 @@ def _in_unit(column: Column, cell: str, text: str, words: list[str], place: Plac
         raise _doubt(column, cell, "could be a fraction or a percentage", place, hint)
     if percent and "%" in column.heading:
         text = text.replace("%", "")
-    unit = {1: " h", -1: " per h"}.get(column.power or 0, "")
-    if number is not None:
-        return f"{number * column.scale!r}{unit}" if unit else number * column.scale
-    return f"({text}) * {column.scale!r}{unit}"
+    return f"({text}) * {column.unit}"

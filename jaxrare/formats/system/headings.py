@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jaxrare.errors import InvalidInputError, JaxrareError, Place
 from jaxrare.formats.system import language
 from jaxrare.formats.system.document import Document
+from jaxrare.formats.system.values import Value, Values
 
 WHOLE = ("count", "needed", "spares", "repairers", "priority")
 FRACTIONS = ("standby", "coverage", "beta", "dormancy")
@@ -88,6 +89,7 @@ class Column(NamedTuple):
         word: The spelling that named the key.
         scale: The size of its unit, in hours to the `power`.
         power: Of time; 0 for a share; None where no unit, or only a multiple, is given.
+        unit: The unit in the language of quantities; empty where it changes nothing.
     """
 
     key: str | None
@@ -95,10 +97,7 @@ class Column(NamedTuple):
     word: str = ""
     scale: float = 1.0
     power: int | None = None
-
-    @property
-    def unit(self) -> bool:
-        return self.power is not None or self.scale != 1
+    unit: str = ""
 
 
 def split(heading: str, known: Mapping[str, str]) -> tuple[str, str]:
@@ -128,11 +127,11 @@ def read(heading: str, known: Mapping[str, str], place: Place) -> Column:
         return Column(key if not rest or aside else None, heading, word)
     assert key is not None
     try:
-        scale, power = _unit(key, word, _pieces(key, rest, known))
+        unit = _unit(key, word, _pieces(key, rest, known))
     except JaxrareError as error:
         hint = error.hint or 'Write the unit as in "MTTF (years)" or "Failure rate (per 10^6 h)".'
         raise InvalidInputError(f"the heading '{heading}': {error.cause}", place, hint) from None
-    return Column(key, heading, word, scale, power)
+    return Column(key, heading, word, *unit)
 
 
 def _pieces(key: str, rest: str, known: Mapping[str, str]) -> list[str]:
@@ -152,33 +151,36 @@ def _pieces(key: str, rest: str, known: Mapping[str, str]) -> list[str]:
     return [piece for piece in pieces if piece.strip("-–/ ")]
 
 
-def _measure(piece: str, wanted: int) -> tuple[float, int | None]:
-    from jaxrare.formats.system.values import Values
+def in_hours(quantity: str | float) -> Value:
+    """The value of a quantity that reads no parameter."""
+    return Values(Document("", {}), {}, "hours").read(("unit",), quantity)
 
-    values = Values(Document("", {}), {}, "hours")
+
+def _measure(piece: str, wanted: int) -> tuple[float, int | None, str]:
     divided = re.sub(r"^ *per\b", "1 per", piece.replace("/", " per ", 1))
     # As in "MTTR / h", a stroke may only set the unit apart.
     for text in (divided, piece[1:]) if piece.startswith("/") else (divided,):
         try:
-            value = values.read(("unit",), text)
+            value = in_hours(text)
         except JaxrareError:
             raise InvalidInputError(f"'{piece}' is no unit that jaxrare knows") from None
         if value.power == wanted:
             break
     if value.number <= 0:
         raise InvalidInputError(f"'{piece}' is no unit")
-    return value.number, value.power
+    if (wanted, value.power) == (-1, 1) and value.number >= 1e3 and _is_decade(value.number):
+        # "10^6 hours" under a rate can only be what it is counted in.
+        return 1 / value.number, -1, f"1 / ({text})"
+    return value.number, value.power, text
 
 
-def _unit(key: str, word: str, pieces: list[str]) -> tuple[float, int | None]:
+def _unit(key: str, word: str, pieces: list[str]) -> tuple[float, int | None, str]:
     wanted = 1 if key in TIMES else -1 if key in RATES else 0
     implied = _IMPLIED.get(word) or _IMPLIED.get(key)
     found = [_measure(piece, wanted) for piece in ([implied] if implied else []) + pieces]
-    if wanted == -1:  # "10^6 hours" under a rate can only be what it is counted in
-        found = [(1 / s, -1) if p == 1 and _is_decade(s) and s >= 1e3 else (s, p) for s, p in found]
-    size, power = next((each for each in found if each[1]), (1.0, None))
-    scale, timed = size, bool(power)
-    for other, its_power in found:
+    size, power, text = next((each for each in found if each[1]), (1.0, None, ""))
+    scale, timed, texts = size, bool(power), [text] if power else []
+    for other, its_power, text in found:
         same = math.isclose(other, size) or (not its_power and math.isclose(other * size, 1))
         if timed and same and its_power in (None, power):
             continue  # as in "FIT (1e-9)", it says the same again
@@ -187,14 +189,16 @@ def _unit(key: str, word: str, pieces: list[str]) -> tuple[float, int | None]:
         if its_power is None and (other > 1) != (wanted == 1) and other != 1:
             raise InvalidInputError("the multiple could apply to the cells or to the values")
         scale, power = scale * other, power or its_power
-    if key == "afr" and not power and (power, scale) != (None, 1):
-        return scale / 8760, -1
+        texts.append(text)
+    unit = "" if (power, scale) == (None, 1) else " * ".join(f"({text})" for text in texts)
+    if key == "afr" and unit and not power:
+        return scale / 8760, -1, f"{unit} / year"
     if power not in (None, wanted) or (word in ("failures", "repairs") and power is None):
         kind = {1: "a time", -1: "a rate, such as per year", 0: "no unit of time"}[wanted]
         raise InvalidInputError(f"expected {kind}")
-    if key in WHOLE and (power, scale) != (None, 1):
+    if key in WHOLE and unit:
         raise InvalidInputError("expected a number of units")
-    return scale, power
+    return scale, power, unit
 
 
 def _is_decade(size: float) -> bool:

@@ -213,15 +213,30 @@ def _measured(factors: Sequence[tuple[str, Node]]) -> Node:
 
     A divisor after `per` runs to its unit, so "2 per year * 3" is six a year.
     """
-    signs: list[str] = []
+    runs: list[tuple[str, list[tuple[str, Node]]]] = []
     dividing = measured = False
     for number, (sign, factor) in enumerate(factors):
-        if sign == "per" or (sign == "/" and measured and not dividing):
-            following = factors[number + 1 : number + 2]
-            dividing = sign == "per" or any(after == " " for after, _ in following)
-            signs.append("/")
+        has_unit = any(after == " " for after, _ in factors[number + 1 : number + 2])
+        if sign == "per" or (sign == "/" and measured and has_unit and not dividing):
+            runs.append(("/", [("*", factor)]))
+            dividing = True
+        elif dividing or len(runs) == 1:
+            runs[-1][1].append((sign, factor))
         else:
-            signs.append("/" if (sign == "/") != dividing else "*")
+            runs.append((sign, [("*", factor)]))
         measured |= sign == " " or _power(factor) is not None
         dividing &= not _power(factor)
-    return _node("product", tuple(signs), [factor for _, factor in factors])
+    return _product([(sign, _times_unit(run)) for sign, run in runs])
+
+
+def _times_unit(run: Sequence[tuple[str, Node]]) -> Node:
+    """An amount times its whole unit. The grouping decides the last bit, which checkpoints pin."""
+    at = next((number for number, (sign, _) in enumerate(run) if sign == " "), len(run))
+    return _product([("*", _product(side)) for side in (run[:at], run[at:]) if side])
+
+
+def _product(factors: Sequence[tuple[str, Node]]) -> Node:
+    if len(factors) == 1:
+        return factors[0][1]
+    signs = tuple("/" if sign == "/" else "*" for sign, _ in factors)
+    return _node("product", signs, [factor for _, factor in factors])

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxrare.errors import InvalidInputError, Place, TooLargeError
+from jaxrare.errors import InvalidInputError, JaxrareError, Place, TooLargeError
 from jaxrare.formats.system import cells, headings, sheet
 from jaxrare.formats.system.document import LONGEST_QUANTITY, Document, check_size
 from jaxrare.formats.system.headings import Column
@@ -189,10 +189,11 @@ def _check_no_row_sums_the_rest(parts: dict[str, Any], document: Document) -> No
     if len(uncounted) != 1 or len(parts) < 3:
         return
     for key, own in parts[name := uncounted[0]].items():
-        rest = [(_size(r.get(key)), _size(r["count"])) for n, r in parts.items() if n != name]
-        if key not in (*headings.RATES, *headings.TIMES) or len({size for size, _ in rest}) < 2:
+        if key not in (*headings.RATES, *headings.TIMES):
             continue
-        if all(size > 0 and count > 0 for size, count in rest):
+        rest = [(_size(r.get(key)), _size(r["count"])) for n, r in parts.items() if n != name]
+        varied = len({size for size, _ in rest}) > 1
+        if varied and all(size > 0 and count > 0 for size, count in rest):
             plain, counted = sum(s for s, _ in rest), sum(s * c for s, c in rest)
             sums = plain, plain / len(rest), counted, 1 / sum(c / s for s, c in rest)
             if any(math.isclose(_size(own), total, rel_tol=2e-3) for total in sums):
@@ -200,8 +201,10 @@ def _check_no_row_sums_the_rest(parts: dict[str, Any], document: Document) -> No
 
 
 def _size(value: Any) -> float:
-    found = re.fullmatch(r"([\d.]+(?:e[-+]\d+)?)(?: h| per h)?", str(value))
-    return float(found[1]) if found and found[1].count(".") < 2 and found[1] != "." else math.nan
+    try:
+        return math.nan if value is None else headings.in_hours(value).number
+    except JaxrareError:
+        return math.nan
 
 
 def _afr_as_data_sheets_give_it(entries: list[Entry], document: Document) -> None:
