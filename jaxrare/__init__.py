@@ -31,11 +31,13 @@ _PUBLIC = {
     ),
     "model.measures": (
         "MTTF",
+        "Availability",
         "FailureFrequency",
         "Gamma",
         "IntervalUnavailability",
         "PointUnavailability",
         "Property",
+        "Reliability",
         "Unavailability",
         "Unreliability",
     ),

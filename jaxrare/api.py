@@ -46,8 +46,9 @@ def estimate(
         paths: Draw this many paths, in place of stopping at `rel_error`.
         options: The method's parameters.
         target: A limit for the result's `target` to give a verdict on: a lower one for a mean
-            time, an upper one otherwise, or text such as ">=0.99999". The run ends as soon as
-            it is decided, which may be before `rel_error` is reached.
+            time, an availability or a reliability, and an upper one otherwise. Text may give the
+            side or a unit, as in "<=1e6" or "99.999%". The run ends as soon as it is decided,
+            which may be before `rel_error` is reached.
         sensitivities: Also find the derivative and the elasticity in every real parameter.
         progress: Called now and then while the run goes on.
         client: A Dask client, to sample on its workers.
@@ -80,7 +81,7 @@ def estimate(
         client=client,
         checkpoint=checkpoint,
     )
-    goal = None if target is None else targets.Target.read(target, job.query)
+    goal = None if target is None else targets.Target.read(target, job)
     try:
         if sensitivities:  # they need their paths, whatever the verdict
             result, decided = with_sensitivities(job, method, options or {}), False
@@ -150,4 +151,5 @@ def solve(
         TooLargeError: The model has more than `max_states` states, or the time ran out.
         UnsupportedError: The model has delays that are not exponential.
     """
-    return plan.solved(new_job(model, measure, max_seconds=max_seconds), max_states)
+    job = new_job(model, measure, max_seconds=max_seconds)
+    return targets.with_verdict(job, plan.solved(job, max_states), None)

@@ -34,13 +34,16 @@ def estimate(
     Repeat --measure, --time, --property or --method, or join values with commas, for several
     results. With no question, every property that came with the model is answered.
     """
+    from jaxrare import formats
     from jaxrare.cli import request, results
+    from jaxrare.run.targets import require_one_measure
 
     if method and proposal is not None:
         raise InvalidInputError("give --method or --proposal, not both")
     names = request.items("--method", method) or ["auto"]
     settings = request.settings(budget) | {"target": target, "sensitivities": sensitivities}
     ask = request.read(subject)
+    require_one_measure(target, (formats.resolve(ask.model, each) for each in ask.questions))
     if proposal is None:
         ways = list(zip(names, request.method_options(names, option), strict=True))
     else:

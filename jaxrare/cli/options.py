@@ -20,7 +20,7 @@ Target = Annotated[
     text(
         "--target",
         "LIMIT",
-        "Say whether the answer is at most this; for mttf, at least. Or write '>=0.99999'.",
+        "Say whether the answer is this good, as in 1e-9, 99.999%, '5 nines' or '10 years'.",
     ),
 ]
 MethodOption = Annotated[Texts, text("--option", "KEY=VALUE", "A parameter of the method.")]
@@ -34,10 +34,10 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 _MODEL = "A PRISM, JANI, Galileo, Open-PSA, TOML or CSV file, or the name of a bundled example."
 _MEASURE = (
-    "gamma, mttf, unreliability, unavailability, interval_unavailability, "
-    "point_unavailability or failure_frequency."
+    "availability, reliability, mttf, unavailability, unreliability, interval_unavailability, "
+    "point_unavailability, failure_frequency or gamma."
 )
-_TIME = "The horizon, in the model's unit of time. A range is 1..1e4:9:log."
+_TIME = "The horizon, in the model's unit of time, or as in '10 years'. A range is 1..1e4:9:log."
 _DOWN = 'When the system is down. The default is the label "down", or a fault tree\'s top.'
 _PROPERTY = "A property written out, the name of one, or a file of them."
 _PROPERTIES = "A file in PRISM's property language."

@@ -27,8 +27,8 @@ def report(
     from jaxrare.report import page
 
     settings = request.settings(budget)
-    settings |= {"times": request.values("--curve", curve) or None}
     ask = request.read(subject)
+    settings |= {"times": request.times("--curve", curve, ask.model) or None}
     request.require_output(output, "report", ask.model, way.proposal)
     question = ask.only_question("report")
     settings |= request.method(way, ask.model)

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxrare import formats
 from jaxrare.cli import options as opt
-from jaxrare.errors import InvalidInputError, JaxrareError, Place, TooLargeError, suggest
+from jaxrare.errors import InvalidInputError, Place, TooLargeError
 from jaxrare.files import require_replaceable, require_writable
-from jaxrare.formats.constants import constant_value
+from jaxrare.formats import units
 from jaxrare.methods import registry
-from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
+from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure, measure_named
 from jaxrare.model.model import Model
 
 Texts = Sequence[str] | None
@@ -45,7 +46,6 @@ def read(subject: opt.Subject, *, required: bool = True) -> Request:
     Args:
         required: With no question given, ask all the model's properties, and fail if it has none.
     """
-    questions: list[Measure | Property] = [*measures(subject.measure, subject.time, subject.down)]
     asked, properties = subject.asked, subject.properties
     files = [text for text in asked or () if _names_file(text)]
     sources = list(dict.fromkeys(files if properties is None else [properties, *files]))
@@ -59,6 +59,7 @@ def read(subject: opt.Subject, *, required: bool = True) -> Request:
         include=subject.include or (),
         properties=sources[0] if sources else None,
     )
+    questions: list[Measure | Property] = [*measures(subject, model)]
     for text in asked or ():
         questions += map(Property, _names_in(text, model) if text in files else _texts(text, model))
     if required and not questions:
@@ -93,10 +94,10 @@ def _texts(text: str, model: Model) -> list[str]:
     return [text] if text in model.properties or "[" in text else items("--property", [text])
 
 
-def measures(names: Texts, times: Texts, down: str | None) -> Iterator[Measure]:
+def measures(subject: opt.Subject, model: Model) -> Iterator[Measure]:
     """Each measure, at each time if it has a horizon."""
-    kinds = [_measure(name) for name in items("--measure", names)]
-    horizons = values("--time", times)
+    kinds = [measure_named(name) for name in items("--measure", subject.measure)]
+    horizons, down = times("--time", subject.time, model), subject.down
     timed = [name for name, kind in MEASURES.items() if issubclass(kind, TimedMeasure)]
     if horizons and not any(kind.name in timed for kind in kinds):
         raise InvalidInputError(f"--time applies only to a --measure of {', '.join(timed)}")
@@ -109,14 +110,6 @@ def measures(names: Texts, times: Texts, down: str | None) -> Iterator[Measure]:
             raise InvalidInputError(f"{kind.name} needs a horizon", hint="Give one with --time.")
         else:
             yield from (kind(horizon, down=down) for horizon in horizons)
-
-
-def _measure(text: str) -> type[Measure]:
-    name = text.lower().replace("-", "_")
-    if name not in MEASURES:
-        hint = suggest(name, MEASURES) or f"Choose from {', '.join(MEASURES)}."
-        raise InvalidInputError(f"there is no measure '{text}'", hint=hint)
-    return MEASURES[name]
 
 
 def items(option: str, texts: Texts) -> list[str]:
@@ -148,18 +141,18 @@ def pairs(option: str, texts: Texts) -> dict[str, str]:
     return found
 
 
-def number(option: str, text: str) -> float:
-    """A finite number, which may be written as arithmetic, such as 10*8760."""
-    if re.fullmatch(r"0\d+(\.\d*)?", text):
+def amount(option: str, text: str, hours_per_unit: float | None) -> units.Amount:
+    """A finite number, which may have a unit or be written as arithmetic, such as 10*8760."""
+    if re.match(r"0\d", text):
         hint = "A comma starts the next value, so write 1000 for 1,000."
         raise InvalidInputError(f"'{text}' looks like part of a number", Place(option), hint)
-    try:
-        value = constant_value(option, text)
-    except JaxrareError:
-        value = None
-    if value is None or isinstance(value, bool):
+    if (found := units.amount(text, hours_per_unit)) is None:
         raise InvalidInputError(f"expected a finite number, not '{text}'", Place(option))
-    return value
+    return found
+
+
+def number(option: str, text: str) -> float:
+    return amount(option, text, 1.0).of(units.PLAIN, text)
 
 
 def count(option: str, text: str | None) -> int | None:
@@ -172,20 +165,35 @@ def count(option: str, text: str | None) -> int | None:
     return int(value)
 
 
-def values(option: str, texts: Texts) -> list[float]:
-    """Numbers and ranges, repeated or joined by commas."""
-    return [value for item in items(option, texts) for value in _range(option, item)]
+def values(option: str, texts: Texts, read: Callable[[str], float] | None = None) -> list[float]:
+    """Numbers and ranges, repeated or joined by commas. `read` gives each written number."""
+    read = read or functools.partial(number, option)
+    return [value for item in items(option, texts) for value in _range(option, item, read)]
 
 
-def _range(option: str, text: str) -> list[float]:
+def times(option: str, texts: Texts, model: Model) -> list[float]:
+    """Values in the model's unit of time."""
+    return values(
+        option, texts, lambda t: amount(option, t, model.hours_per_unit).of(units.TIME, t)
+    )
+
+
+def has_unit(text: str) -> bool:
+    found = units.amount(text, 1.0)
+    return found is not None and found.power is not None
+
+
+def _range(option: str, text: str, read: Callable[[str], float]) -> list[float]:
     """LOW..HIGH[:COUNT[:log]] with both its ends, or one number."""
     if ".." not in text and (":" not in text or "?" in text):
-        return [number(option, text)]
+        return [read(text)]
     parts = re.fullmatch(r"([^:]+?)\.\.([^:.][^:]*)(?::([^:]+))?(:\s*log)?", text)
     if not parts or (parts[3] or "").strip() == "log":
         raise InvalidInputError(f"'{text}' is not a range", Place(option), RANGES)
-    low, high = (number(option, part.strip()) for part in (parts[1], parts[2]))
-    whole = low == int(low) and high == int(high)
+    low, high = (read(part.strip()) for part in (parts[1], parts[2]))
+    if has_unit(parts[1]) != has_unit(parts[2]):
+        raise InvalidInputError(f"give both ends of '{text}' a unit, or neither", Place(option))
+    whole = low == int(low) and high == int(high) and not has_unit(parts[1])
     if not (parts[3] or whole):
         raise InvalidInputError(f"'{text}' needs a count of values", Place(option), RANGES)
     size = count(option, parts[3]) or abs(int(high) - int(low)) + 1

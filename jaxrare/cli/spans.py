@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import re
+from collections.abc import Callable
 from typing import Any
 
 from jaxrare.cli import request
@@ -10,9 +12,25 @@ from jaxrare.errors import InvalidInputError, Place
 from jaxrare.model.laws import Law
 
 
-def varied(texts: request.Texts) -> dict[str, list[Any]]:
-    """NAME=VALUES, repeated or joined by commas: a value with no name goes to the name before."""
+def varied(
+    texts: request.Texts, hours_per_unit: Callable[[], float | None]
+) -> tuple[dict[str, list[Any]], dict[str, str]]:
+    """NAME=VALUES, repeated or joined by commas: a value with no name goes to the name before.
+
+    Returns:
+        The values, in the model's unit of time; and the unit to write after those that had one.
+    """
     found: dict[str, list[Any]] = {}
+    powers: dict[str, int | None] = {}
+
+    def read(name: str, text: str) -> float:
+        unit = hours_per_unit() if request.has_unit(text) else None
+        amount = request.amount("--vary", text, unit)
+        if powers.setdefault(name, amount.power) != amount.power:
+            cause = f"the values of '{name}' need the same kind of unit, or none"
+            raise InvalidInputError(cause, Place("--vary"))
+        return amount.number
+
     for text in texts or ():
         name = ""
         for item in request.items("--vary", [text]):
@@ -25,8 +43,12 @@ def varied(texts: request.Texts) -> dict[str, list[Any]]:
                     f"expected NAME=VALUES, not '{text}'", Place("--vary"), request.RANGES
                 )
             truth = {"true": [True], "false": [False]}.get(item.lower())
-            found.setdefault(name, []).extend(truth or request.values("--vary", [item]))
-    return found
+            numbers = truth or request.values("--vary", [item], functools.partial(read, name))
+            found.setdefault(name, []).extend(numbers)
+    timed = {
+        name: f" * ({hours_per_unit()!r} h)^{power}" for name, power in powers.items() if power
+    }
+    return found, timed
 
 
 def uncertain(texts: request.Texts) -> dict[str, Law]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import signal
 import threading
@@ -41,12 +42,14 @@ def sweep(
     from jaxrare.studies import sweep_result
     from jaxrare.studies import sweeps as studies
 
-    grid, laws = spans.varied(vary), spans.uncertain(uncertain)
+    hours_per_unit = functools.cache(lambda: request.read(subject).model.hours_per_unit)
+    (grid, units), laws = spans.varied(vary, hours_per_unit), spans.uncertain(uncertain)
     for name in request.pairs("--const", subject.const).keys() & {*grid, *laws}:
         raise InvalidInputError(f"'{name}' is varied, so --const cannot give it a value as well")
 
     def read(values: dict[str, Any]) -> request.Request:
-        const = [*(subject.const or ()), *(f"{name}={value!r}" for name, value in values.items())]
+        given = (f"{name}={value!r}{units.get(name, '')}" for name, value in values.items())
+        const = [*(subject.const or ()), *given]
         return request.read(dataclasses.replace(subject, const=const))
 
     settings = request.settings(budget)

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Mapping
 from typing import ClassVar
 
-from jaxrare.errors import InvalidInputError, Place
+from jaxrare.errors import InvalidInputError, Place, suggest
 from jaxrare.model import expr
 from jaxrare.model.aftermath import Aftermath
 from jaxrare.model.expr import Expr
@@ -45,6 +45,8 @@ class Query:
         down: The condition of the named measure that this stands for; None for a property.
         frequency: `reward` is the rate at which `down` turns true.
         impulses: What each event pays, by its number. `reward` includes it.
+        success: If 1 minus the answer is what was asked for, its name. Only the final result is
+            turned round, so that no digit is lost on the way.
     """
 
     ask: Ask
@@ -60,6 +62,7 @@ class Query:
     down: Expr | None = None
     frequency: bool = False
     impulses: Mapping[int, Expr] = dataclasses.field(default_factory=dict)
+    success: str = ""
 
     @property
     def stops_at_target(self) -> bool:
@@ -156,6 +159,24 @@ class Unavailability(Measure):
         return Query(ask=Ask.LONG_RUN, name=self.name, down=down, reward=_while(model, down))
 
 
+class Reliability(Unreliability):
+    """The chance that the system has never been down by `time`."""
+
+    name = "reliability"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        return dataclasses.replace(Unreliability(self.time).query(model, down), success=self.name)
+
+
+class Availability(Unavailability):
+    """The long-run fraction of time that the system is up."""
+
+    name = "availability"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        return dataclasses.replace(Unavailability().query(model, down), success=self.name)
+
+
 class IntervalUnavailability(TimedMeasure):
     """The expected fraction of [0, `time`] that the system is down."""
 
@@ -218,5 +239,15 @@ MEASURES: dict[str, type[Measure]] = {
         IntervalUnavailability,
         PointUnavailability,
         FailureFrequency,
+        Availability,
+        Reliability,
     )
 }
+
+
+def measure_named(text: str) -> type[Measure]:
+    name = text.lower().replace("-", "_")
+    if name not in MEASURES:
+        hint = suggest(name, MEASURES) or f"Choose from {', '.join(MEASURES)}."
+        raise InvalidInputError(f"there is no measure '{text}'", hint=hint)
+    return MEASURES[name]

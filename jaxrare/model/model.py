@@ -117,6 +117,7 @@ class Model:
         assumptions: What the reader had to decide; results repeat them.
         unused: What the file declares and nothing reads.
         files: The path of every file that was read for it, the model's own first.
+        hours_per_unit: The hours in its unit of time, if it states one.
     """
 
     variables: tuple[Variable, ...]
@@ -133,6 +134,7 @@ class Model:
     assumptions: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
+    hours_per_unit: float | None = None
 
     def __post_init__(self) -> None:
         for variable in self.variables:

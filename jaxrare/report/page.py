@@ -50,6 +50,7 @@ _OVER_TIME: dict[type, type[TimedMeasure]] = {
     measures.Gamma: measures.Unreliability,
     measures.MTTF: measures.Unreliability,
     measures.Unavailability: measures.IntervalUnavailability,
+    measures.Availability: measures.IntervalUnavailability,
 }
 
 
@@ -91,12 +92,10 @@ def write_report(
     job = new_job(model, measure, paths=paths, seed=seed, progress=progress, **budget)
     require_replaceable(path, "report", model.files)
     read = _fingerprints(model.files)
-    goal = None if target is None else targets.Target.read(target, job.query)
+    goal = None if target is None else targets.Target.read(target, job)
     inquiry = _Inquiry(job, measure, method, options or {}, _curve_of(measure, times))
     series = Series(method, inquiry.options)
-    result = targets.with_verdict(
-        job, series.answer(inquiry.job("answer", began=job.began - spent)), goal
-    )
+    result = series.answer(inquiry.job("answer", began=job.began - spent))
     derived, slopes = inquiry.sensitivities()
     explained, causes = inquiry.causes()
     body = {
@@ -107,6 +106,7 @@ def write_report(
         "Weights": _weights(result, series.run, explained),
     }
     result = dataclasses.replace(result, sensitivities=derived.sensitivities if derived else None)
+    result = targets.with_verdict(job, result, goal)
     facts = inquiry.record(result) | read | dict(record or {})
     write_file(path, _render(model, result, body, facts).encode())
     return result

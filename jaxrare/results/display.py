@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import html
 import math
 import unicodedata
@@ -16,6 +17,9 @@ Rows: TypeAlias = list[tuple[str, ...]]
 
 _UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction marks, surrogates, line breaks
 _WIDEST = 48
+_MOST_NINES = 20  # that are written out
+_YEAR = 8760.0  # hours
+_SPANS = (("years", _YEAR), ("days", 24.0), ("hours", 1.0), ("minutes", 1 / 60), ("s", 1 / 3600))
 
 
 def plain(text: str) -> str:
@@ -90,9 +94,57 @@ def digits(result: Result) -> int:
     return min(count, 16)
 
 
+def near_one(loss: float, digits: int = 3) -> str:
+    """1 minus a number, with that number's digits."""
+    if not 0 < loss < 1:
+        return number(max(1 - loss, 0) if loss == loss else loss)
+    if loss < 10**-_MOST_NINES:
+        return f"1 - {loss:.{digits}g}"
+    return str(decimal.Context(prec=50).subtract(1, decimal.Decimal(f"{loss:.{digits}g}")))
+
+
+def nines(loss: float) -> str:
+    """Rounded down, so that it never flatters."""
+    if not 0 < loss <= 1:
+        return "inf" if loss == 0 else "-"
+    return f"{math.floor(1e-9 - 100 * math.log10(loss)) / 100:.2f}"
+
+
+def duration(hours: float) -> str:
+    unit, size = next((span for span in _SPANS if hours >= 2 * span[1]), _SPANS[-1])
+    return f"{_rounded(hours / size)} {unit}"
+
+
+def _rounded(amount: float) -> str:
+    return f"{float(f'{amount:.3g}'):,.0f}" if 100 <= amount < 1e9 else f"{amount:.3g}"
+
+
+def in_words(result: Result) -> str:
+    """The value in the units that suit its measure; nothing for a model that states no unit."""
+    loss, hours = result.complement or result, result.hours_per_unit
+    size = loss.value
+    if not 0 < size < math.inf or not (hours or result.complement):
+        return ""
+    counted = f", or {nines(size)} nines" * (not result.complement)
+    match loss.measure:
+        case "unavailability" | "interval_unavailability":
+            return f"{duration(size * _YEAR)} down a year{counted}"
+        case "unreliability" | "point_unavailability":
+            return f"a chance of 1 in {_rounded(1 / size)}{counted}"
+        case "mttf":
+            return duration(size * hours)
+        case "failure_frequency":
+            return f"once in {duration(hours / size)}, or {_rounded(1e9 * size / hours)} FIT"
+    return ""
+
+
 def value(result: Result) -> str:
     if math.isnan(result.value):
         return "no estimate"
+    if loss := result.complement:
+        return near_one(loss.value, digits(loss)) + f" ({nines(loss.value)} nines)" * (
+            loss.value > 0
+        )
     text = f"{result.value:.{digits(result)}g}"
     if result.status == "exact" or not result.interval or not 0 < abs(result.value) < math.inf:
         return text
@@ -102,12 +154,14 @@ def value(result: Result) -> str:
 
 
 def interval(result: Result) -> str:
+    if (loss := result.complement) and loss.interval:
+        return f"[{', '.join(near_one(end, digits(loss)) for end in loss.interval[::-1])}]"
     return span(result.interval, digits(result))
 
 
 def requirement(check: TargetCheck) -> str:
     limit = short if float(short := f"{check.limit:g}") == check.limit else f"{check.limit:.15g}"
-    return f"{check.direction.replace('_', ' ')} {limit}"
+    return f"{check.direction.replace('_', ' ')} {check.written or limit}"
 
 
 def verdict(check: TargetCheck) -> str:
@@ -117,9 +171,13 @@ def verdict(check: TargetCheck) -> str:
 def card(result: Result) -> Rows:
     """One result, as rows of a name and its text."""
     rows: Rows = [(title(result.measure, result.time), value(result))]
+    if loss := result.complement:
+        rows.append((title(loss.measure, loss.time), value(loss)))
     if result.status != "exact":
         kind = f"{100 * result.confidence:g}% interval" if result.paths else "interval"
-        rows.append((kind, interval(result)))
+        rows.append((kind, interval(loss or result)))
+    if words := in_words(result):
+        rows.append(("that is", words))
     rows.append(("status", str(result.status)))
     if result.target:
         rows.append(("target", verdict(result.target)))
@@ -151,14 +209,17 @@ def _derivative_interval(result: Result, found: Sensitivity) -> str:
 
 
 def by_elasticity(result: Result) -> list[tuple[str, Sensitivity]]:
-    found = (result.sensitivities or {}).items()
+    found = ((result.complement or result).sensitivities or {}).items()
     return sorted(found, key=lambda s: 1 if math.isnan(s[1].elasticity) else -abs(s[1].elasticity))
 
 
 def sensitivity_notes(result: Result) -> list[str]:
     if result.sensitivities == {}:
         return ["The model has no real parameter to take a derivative in."]
-    return grouped((name, found.note) for name, found in by_elasticity(result))
+    notes = grouped((name, found.note) for name, found in by_elasticity(result))
+    if result.complement and result.sensitivities:
+        notes.append(f"These are the sensitivities of the {result.complement.measure}.")
+    return notes
 
 
 def grouped(remarks: Iterable[tuple[str, str]]) -> list[str]:

@@ -62,6 +62,7 @@ class TargetCheck:
         verdict: Without a promise it is always "undecided".
         bounds: A lower and an upper bound on the answer. Each holds at the result's confidence,
             wherever the run was stopped. None without a promise.
+        written: The limit as it was given, if it had a unit or was one on success.
     """
 
     limit: float
@@ -69,6 +70,7 @@ class TargetCheck:
     verdict: Outcome
     bounds: tuple[float, float] | None
     advice: str = ""
+    written: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +114,9 @@ class Result:
         plan: The routes that were tried, in order.
         target: The verdict, if a target was given.
         sensitivities: By the name of each real parameter, if they were asked for.
+        hours_per_unit: The model's unit of time, if it states one.
+        complement: For an availability or a reliability, the result for 1 minus it, which has
+            the digits that a number so near 1 cannot hold.
     """
 
     measure: str
@@ -132,10 +137,14 @@ class Result:
     plan: tuple[Attempt, ...] = ()
     target: TargetCheck | None = None
     sensitivities: Mapping[str, Sensitivity] | None = None
+    hours_per_unit: float | None = None
+    complement: Result | None = None
 
     @property
     def relative_variance(self) -> float | None:
         """paths × (standard_error / value)²: the cost of precision, whatever the path count."""
+        if self.complement:
+            return self.complement.relative_variance
         if not self.paths or not self.value or not math.isfinite(self.standard_error / self.value):
             return None
         return self.paths * (self.standard_error / self.value) ** 2
@@ -143,7 +152,9 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints. Infinity is "inf", and NaN is None."""
         fields = {"format": RESULT_FORMAT, **dataclasses.asdict(self)}
-        asked = {key: fields.pop(key) for key in ("target", "sensitivities")}
+        fields["complement"] = self.complement and self.complement.to_dict()
+        optional = ("target", "sensitivities", "hours_per_unit", "complement")
+        asked = {key: fields.pop(key) for key in optional}
         asked = {key: found for key, found in asked.items() if found is not None}
         return strict_json({**fields, "relative_variance": self.relative_variance, **asked})
 

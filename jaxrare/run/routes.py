@@ -27,6 +27,7 @@ def result_of(job: Job, **fields: Any) -> Result:
     return Result(
         measure=job.query.name,
         time=job.query.time,
+        hours_per_unit=job.model.hours_per_unit,
         constants=dict(job.model.constants),
         confidence=job.confidence,
         seed=int(job.seed),

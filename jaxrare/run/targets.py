@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import fractions
 import math
 import numbers
 import re
+from collections.abc import Iterable
 
 from jaxrare.errors import InvalidInputError
+from jaxrare.formats import units
 from jaxrare.limits import Limits
 from jaxrare.model.measures import Ask, Query
+from jaxrare.results.complement import turned
 from jaxrare.results.result import Outcome, Result, Status, TargetCheck
 from jaxrare.run import stopping
 from jaxrare.run.stopping import Sample, Verdict
@@ -17,40 +21,37 @@ from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.sequence import widening
 
-_FORM = "Write a number, or one after <= or >=, as in 1e-9 or '>=0.99999'."
+_FORM = "Write a number, or one after <= or >=, as in 1e-9, '99.999%' or '>=10 years'."
+_NEAR_ONE = fractions.Fraction(9, 10)
+_MOST_NINES = 300
+_SUCCESS = {"unavailability": "availability", "unreliability": "reliability"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A limit on the answer, which is met on the limit itself."""
+    """A limit on the query's answer, which is met on the limit itself.
+
+    For an availability or a reliability, it is thus a limit on the complement.
+    """
 
     limit: float
     at_most: bool
+    written: str = ""
 
     @classmethod
-    def read(cls, given: float | str, query: Query) -> Target:
-        """A bare number is a lower limit on a mean time to failure, and otherwise an upper one."""
-        sign, limit = None, given
+    def read(cls, given: float | str, job: Job) -> Target:
+        """A bare number is a limit on the side that is better."""
+        query, sign, text = job.query, None, given
         if isinstance(given, str):
-            from jaxrare.formats.constants import constant_value
-
             parts = re.fullmatch(r"\s*(?:([<>])=?)?(.*)", given, re.DOTALL)
             assert parts
-            try:
-                sign, limit = parts[1], constant_value("target", parts[2])
-            except InvalidInputError:
-                raise InvalidInputError(f"'{given}' is not a target", hint=_FORM) from None
-        if isinstance(limit, bool) or not isinstance(limit, numbers.Real):
-            raise InvalidInputError(f"{given!r} is not a target", hint=_FORM)
-        if not 0 <= (limit := float(limit)) < math.inf:
-            raise InvalidInputError(f"a target must be finite, and 0 or more, not {given!r}")
-        if sign is None and query.ask is not Ask.TOTAL and 0.9 <= limit <= 1:
-            raise InvalidInputError(
-                f"a target of {limit:.15g} could be a limit on either side of {query.name}",
-                hint=f"Write '>={limit:.15g}' or '<={limit:.15g}'. To ask a measure of failure "
-                f"for that much success, write {1 - limit:.6g}.",
-            )
-        return cls(limit, sign == "<" if sign else query.ask is not Ask.TOTAL)
+            sign, text = parts[1], parts[2].strip()
+        limit, has_unit = _limit(text, job)
+        _require_sense(limit, sign, query)
+        if query.success:
+            return cls(float(1 - limit), sign != "<", str(text))
+        at_most = sign == "<" if sign else query.ask is not Ask.TOTAL
+        return cls(float(limit), at_most, str(text) * has_unit)
 
     def verdict(self, low: float, high: float) -> Outcome:
         """What follows from a value between two bounds."""
@@ -67,6 +68,69 @@ class Target:
             verdict=verdict,
             bounds=bounds,
             advice=advice,
+            written=self.written,
+        )
+
+
+def _limit(given: float | str, job: Job) -> tuple[fractions.Fraction, bool]:
+    """The limit with every digit that was written, and whether it had a unit."""
+    query, number, has_unit = job.query, given, False
+    if isinstance(given, str):
+        if nines := re.fullmatch(r"(?i)(\d{1,3}(?:\.\d{1,9})?) *nines?", given):
+            if not query.success or float(nines[1]) > _MOST_NINES:
+                cause = f"'{given}' is not a target for {query.success or query.name}"
+                hint = f"Nines, up to {_MOST_NINES}, count an availability or a reliability."
+                raise InvalidInputError(cause, hint=hint)
+            return 1 - fractions.Fraction(repr(10.0 ** -float(nines[1]))), True
+        if (found := units.amount(given, job.model.hours_per_unit)) is None:
+            raise InvalidInputError(f"'{given}' is not a target", hint=_FORM)
+        number, has_unit = found.number, found.power is not None
+        if query.down is not None:  # a property's dimension is not known
+            mean_time = units.TIME if query.ask is Ask.TOTAL else units.PLAIN
+            found.of(units.RATE if query.frequency else mean_time, given)
+        if digits := re.fullmatch(r"([0-9]{0,20}\.?[0-9]{1,300}) *(%?)", given):
+            return fractions.Fraction(digits[1]) / (100 if digits[2] else 1), has_unit
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise InvalidInputError(f"{given!r} is not a target", hint=_FORM)
+    if not 0 <= float(number) < math.inf:
+        raise InvalidInputError(f"a target must be finite, and 0 or more, not {given!r}")
+    return fractions.Fraction(repr(float(number))), has_unit
+
+
+def _require_sense(limit: fractions.Fraction, sign: str | None, query: Query) -> None:
+    """Refuse a limit that was surely meant for the complement, or in per cent."""
+    name, shown, rest = query.success or query.name, f"{float(limit):.15g}", f"{float(1 - limit):g}"
+    is_chance = query.down is not None and query.ask is not Ask.TOTAL and not query.frequency
+    if is_chance and limit > 1:
+        hint = f"For per cent, write '{shown}%'."
+        raise InvalidInputError(f"a target of {shown} is above 1, which {name} never is", hint=hint)
+    if query.success:
+        if limit <= 1 - _NEAR_ONE:
+            raise InvalidInputError(
+                f"a target of {shown} is more likely meant for {query.name} than for {name}",
+                hint=f"Ask for {query.name}, of at most {shown}.",
+            )
+    elif is_chance and sign == ">" and limit >= _NEAR_ONE:
+        other = f"{_SUCCESS[name]} of at least {shown}, or for " if name in _SUCCESS else ""
+        raise InvalidInputError(
+            f"a target of at least {shown} on {name} asks for a system that nearly always fails",
+            hint=f"Ask for {other}{name} of at most {rest}.",
+        )
+    elif sign is None and query.ask is not Ask.TOTAL and _NEAR_ONE <= limit <= 1:
+        sides = f"Write '<={shown}'" + f" or '>={shown}'" * (not is_chance)
+        raise InvalidInputError(
+            f"a target of {shown} could be a limit on either side of {name}",
+            hint=f"{sides}. To ask a measure of failure for that much success, write {rest}.",
+        )
+
+
+def require_one_measure(given: float | str | None, queries: Iterable[Query]) -> None:
+    """Refuse a target that states no side, for several measures."""
+    names = list(dict.fromkeys(query.success or query.name for query in queries))
+    if given is not None and len(names) > 1 and not str(given).lstrip().startswith(("<", ">")):
+        raise InvalidInputError(
+            f"one target cannot limit both {names[0]} and {names[1]}",
+            hint="Give each its own limit, as requirements for `verify`.",
         )
 
 
@@ -93,13 +157,16 @@ def judge(job: Job, estimator: Estimator, sample: Sample, target: Target | None)
 
 
 def with_verdict(job: Job, result: Result, target: Target | None, decided: bool = False) -> Result:
-    """The result with its target's verdict.
+    """The final result: with its target's verdict, and turned round if success was asked for.
 
     A `decided` run was stopped by its own value, so its interval is widened to one that
     allows for that.
     """
-    if target is None:
-        return result
+    judged = result if target is None else _judged(job, result, target, decided)
+    return turned(judged, job.query.success)
+
+
+def _judged(job: Job, result: Result, target: Target, decided: bool) -> Result:
     if not result.status.is_promise or result.interval is None:
         advice = "The target is undecided, because the status is no promise."
         return dataclasses.replace(result, target=target.checked("undecided", None, advice))

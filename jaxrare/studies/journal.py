@@ -25,10 +25,10 @@ _KIND = "jaxrare sweep checkpoint"
 
 def key_of(model: Model, query: Query) -> str:
     """Names a point by its model and its question."""
-    model = query.model or model
+    model, name = query.model or model, query.success or query.name
     return digest(
         [query.target, query.avoid, query.reward],
-        (query.name, query.ask.value, query.time, query.earliest, query.scale, query.offset),
+        (name, query.ask.value, query.time, query.earliest, query.scale, query.offset),
         model.structure_hash,
         sorted(model.parameters.items()),
         sorted(model.constants.items()),

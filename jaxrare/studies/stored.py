@@ -85,6 +85,8 @@ def _schemas() -> tuple[Any, Any]:
         for f in dataclasses.fields(Result)
     }
     fields |= {name: (_Values, {}) for name in _BY_NAME}
+    fields["complement"] = (None, None)
+    fields["complement"] = (pydantic.create_model("complement", **fields) | None, None)
     one = pydantic.create_model("result", **fields)
     many = pydantic.create_model(
         "results",
@@ -95,7 +97,9 @@ def _schemas() -> tuple[Any, Any]:
 
 
 def _result(found: Any, name: str) -> Result:
-    result = Result(**{f.name: getattr(found, f.name) for f in dataclasses.fields(Result)})
+    fields = {f.name: getattr(found, f.name) for f in dataclasses.fields(Result)}
+    fields["complement"] = found.complement and _result(found.complement, name)
+    result = Result(**fields)
     low, high = result.interval or (math.nan, math.nan)
     if (result.interval or result.status.is_promise) and not low <= high:
         raise InvalidInputError("'interval' is wrong: it must run from low to high", Place(name))

@@ -90,14 +90,19 @@ class Sweep:
     def to_csv(self) -> str:
         """A row for each point. Text that a spreadsheet would take for a formula gets a ' first."""
         targets = any(result.target for result in self.results)
+        losses = any(result.complement for result in self.results)
         fixed = ["measure", "time", "value", "low", "high", *_FIELDS, *["target"] * targets]
+        fixed += ["complement", "complement_low", "complement_high"] * losses
         rows: list[list[Any]] = [[f"point.{n}" if n in fixed else n for n in self.names] + fixed]
         for point in self.points:
             result = point.result
             row: list[Any] = [point.values.get(name) for name in self.names]
             row += [result.measure, result.time, result.value, *(result.interval or (None, None))]
             row += [getattr(result, field) for field in _FIELDS]
-            rows.append(row + [result.target and result.target.verdict] * targets)
+            row += [result.target and result.target.verdict] * targets
+            loss = result.complement
+            ends = (loss and loss.interval) or (None, None)
+            rows.append(row + [loss and loss.value, *ends] * losses)
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerows([_cell(value) for value in row] for row in rows)
@@ -107,9 +112,10 @@ class Sweep:
         """A Matplotlib figure. A point that is no promise is hollow."""
         from jaxrare.studies import plots
 
+        results = [result.complement or result for result in self.results]
         if self.distribution:
-            return plots.distribution(self.results, self.distribution.quantiles)
-        return plots.sweep([point.values for point in self.points], self.results)
+            return plots.distribution(results, self.distribution.quantiles)
+        return plots.sweep([point.values for point in self.points], results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .json, .csv, .png, .svg or .pdf file. `load_result` reads the first."""

@@ -149,10 +149,9 @@ def sweep(
         for question in questions:
             job = new_job(own, question, paths=paths, seed=seed, **budget)
             tasks.append(
-                (values, job, None if target is None else targets.Target.read(target, job.query))
+                (values, job, None if target is None else targets.Target.read(target, job))
             )
-    if len({goal and goal.at_most for _, _, goal in tasks}) > 1:
-        raise InvalidInputError("one target cannot limit a mean time and a chance together")
+    targets.require_one_measure(target, (job.query for _, job, _ in tasks))
     series = Series(method, options or {}, share_paths=len(questions) > 1)
     with contextlib.nullcontext() if checkpoint is None else files.held(checkpoint):
         journal = None
@@ -290,7 +289,7 @@ def _run(
                 refusals.append(refusal)
                 result, covered = _refused(job, series.method, refusal), False
             except Interrupted as interruption:
-                points[number] = Point(values, interruption.result)
+                points[number] = Point(values, targets.with_verdict(job, interruption.result, None))
                 raise
             points[number] = Point(values, result := targets.with_verdict(job, result, target))
             if journal and covered:

@@ -56,7 +56,7 @@ def test_uncertain_constants():
 
 def test_a_target_and_sensitivities_are_printed_and_leave_the_exit_code_alone():
     for more in ("", ",mttf"):
-        done = jaxrare(f"estimate {ITEM}{more} --const lam=1e-6 --target 1e-9 --sensitivities")
+        done = jaxrare(f"estimate {ITEM}{more} --const lam=1e-6 --target <=1e-9 --sensitivities")
         assert done.code == 0
         assert "at most 1e-09: not met" in done.out
         assert "elasticity" in done.out

@@ -68,6 +68,7 @@ def read(
         parameters={name: value for name, value in parameters.items() if name in used},
         constants=reading.numbers.constants,
         labels=reading.labels,
+        hours_per_unit=1.0,
         assumptions=(*reading.assumptions(), *documents.files.assumptions),
         unused=tuple(reading.unused()),
         files=tuple(documents.files.paths),

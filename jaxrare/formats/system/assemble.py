@@ -66,6 +66,7 @@ def assemble(
         constants=dict(constants or {}),
         labels=labels,
         formulas=formulas,
+        hours_per_unit=values.hours,
         assumptions=(*document.assumptions, *assumed),
         unused=(*document.unused, *layout.wiring.check()),
     )

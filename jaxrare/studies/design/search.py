@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrare.errors import InvalidInputError, UnsupportedError
+from jaxrare.results.complement import turned
 from jaxrare.results.findings import Design
 from jaxrare.results.result import Result, Status
 from jaxrare.run.plan import answer
@@ -192,9 +193,9 @@ class Search:
         return Design(
             parameters=self.box.values(point),
             cost=self.box.checked_cost(point),
-            target=self.target.limit,
+            target=1 - self.target.limit if self.job.query.success else self.target.limit,
             met=met,
-            result=result,
+            result=turned(result, self.job.query.success),
             advice=advice,
             history=tuple(self.history),
         )

@@ -40,7 +40,7 @@ def meet_target(
     that it finds is a local one.
 
     Args:
-        target: A lower limit on a mean time, an upper one otherwise, or text such as ">=0.99999".
+        target: As for `estimate`.
         cost: From a dictionary of the free parameters to a number. JAX must differentiate it.
         bounds: The least and the greatest value of each free parameter, both positive.
         optimizer: Any optax optimiser, for the descent between two estimates.
@@ -64,7 +64,7 @@ def meet_target(
         seed=seed,
         progress=progress,
     )
-    goal = Target.read(target, job.query)
+    goal = Target.read(target, job)
     if goal.limit == 0:
         raise InvalidInputError("the target of a search must be above 0")
     if isinstance(steps, bool) or not isinstance(steps, int) or steps < 1:
