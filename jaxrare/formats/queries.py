@@ -63,9 +63,10 @@ def down_condition(model: Model, down: str | Expr | None) -> Expr:
         if named is not None and named.kind == "bool":
             return named
         if down.isidentifier() and named is None and down not in ("true", "false"):
+            reason = next((note for note in model.assumptions if f"'{down}'" in note), "")
             raise InvalidInputError(
                 f"{model.name} has no label, formula or variable '{down}'",
-                hint=suggest(down, [*model.labels, *scope.values]) or _labels(model),
+                hint=reason or suggest(down, [*model.labels, *scope.values]) or _labels(model),
             )
         from jaxrare.formats.prism.syntax import parse_expression
 

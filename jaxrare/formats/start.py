@@ -22,7 +22,7 @@ def single_start(
     free: Iterable[str],
     condition: Expr,
     at: Node,
-    what: str = "the start state",
+    what: str = "a start",
 ) -> list[Variable]:
     """`variables`, with the `free` ones starting at the only values that meet `condition`."""
     open_ = set(free)
@@ -41,19 +41,17 @@ def single_start(
             break
         known |= settled
     states = _states(condition, {v.name: v.span for v in variables if v.name not in known})
-    hint = "jaxrare needs one start state. Give each variable a value, as in x=0 & !b."
+    hint = "jaxrare answers for one state. Give each variable a value, as in x=0 & !b."
     try:
         first, second = next(states, None), next(states, None)
     except _TooLongError:
-        cause = f"the search for {what} under this condition was too long"
+        cause = f"{what} whose state takes so long to find is not supported"
         raise UnsupportedError(cause, at.place, hint) from None
     if first is None:
-        raise InvalidInputError(f"no state meets this condition on {what}", at.place)
+        raise InvalidInputError("no state meets this condition", at.place)
     if second is not None:
         name = next(name for name in first if first[name] != second[name])
-        cause = (
-            f"several start states are not supported: in {what}, '{name}' is given no single value"
-        )
+        cause = f"{what} with several states is not supported: '{name}' is given no single value"
         raise UnsupportedError(cause, at.place, hint)
     known |= first
     return [dataclasses.replace(variable, start=known[variable.name]) for variable in variables]

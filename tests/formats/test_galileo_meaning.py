@@ -1,5 +1,6 @@
 """A fault tree means what its author meant: nothing written is idle, and no guess decides."""
 
+import itertools
 import json
 import math
 import random
@@ -103,6 +104,8 @@ def test_a_gate_that_a_harmless_race_changes_is_no_label():
     model = tree(text)
     assert set(model.labels) == {"down", *"TABS"}
     assert "can change 'K', 'G', 'H'" in model.assumptions[0]
+    with pytest.raises(InvalidInputError, match="file_order=true"):
+        unavailability(text, "G")
     assert unavailability(text, "G", file_order=True) < unavailability(text, "H", file_order=True)
 
 
@@ -116,6 +119,22 @@ def test_a_race_that_is_too_large_to_settle_is_refused(monkeypatch):
     monkeypatch.setattr(equivalence, "MAX_STATES", 3)
     with pytest.raises(InvalidInputError, match="may depend on the order"):
         tree("toplevel T; T or P A; P pand A B; F fdep X B A;" + events("ABX"))
+
+
+def test_gates_that_are_only_counted_may_share_a_subtree_however_large(monkeypatch):
+    monkeypatch.setattr(equivalence, "MAX_STATES", 3)
+    gates = ["G wsp A S;", "H wsp B S;", "K wsp C S;"]
+    rest = f"toplevel T; T 2of3 G H K; S or D E; {UNLIKE}" + events("DE", f"{MENDED} dorm=0.25")
+    value = unavailability(rest + "".join(gates))
+    for order in itertools.permutations(gates):
+        assert unavailability(rest + "".join(order), file_order=True) == close(value)
+
+
+def test_dftcalc_reads_a_plain_probability_only_under_static_gates():
+    text = "toplevel T; T {} A B; A prob=0.25; B lambda=1;"
+    assert unreliability(text.format("and"), dialect="dftcalc") == close(0.25 * -math.expm1(-1))
+    with pytest.raises(UnsupportedError, match="prob= without lambda="):
+        tree(text.format("pand"), "dftcalc")
 
 
 def test_a_repaired_dependent_is_down_while_its_trigger_is():
@@ -257,6 +276,19 @@ def test_storms_json_reads_as_galileo_text_does(nodes, text):
     assert answer(model, Unreliability(1)) == close(unreliability(f"toplevel T; T {text};"))
 
 
+def test_the_order_of_json_nodes_and_keys_changes_no_answer():
+    gates = [("and", [1, 2]), ("spare", [4, 6]), ("spare", [5, 6]), ("fdep", [7, 4, 5])]
+    nodes = [{"type": kind, "children": list(map(str, ids))} for kind, ids in gates]
+    document = json.loads(storm_json(*nodes, *(be(k, dorm=0.5) for k in range(1, 5))))
+    values, rng = [], random.Random(0)
+    for _ in range(4):
+        values.append(answer(galileo.read(json.dumps(document), "tree.json"), Unreliability(1)))
+        rng.shuffle(document["nodes"])
+        for node in document["nodes"]:
+            node["data"] = dict(rng.sample(list(node["data"].items()), len(node["data"])))
+    assert 0 < values[0] < 1 and values == close([values[0]] * 4)
+
+
 @pytest.mark.parametrize(
     ("node", "words"),
     [
@@ -265,7 +297,7 @@ def test_storms_json_reads_as_galileo_text_does(nodes, text):
         (be(phases=2), '"phases" has no effect'),
         (be(drom=0.5), "Did you mean 'dorm'"),
         (be(id="0"), "two nodes have the id"),
-        ({"type": "xor", "children": []}, "the gate 'xor'"),
+        ({"type": "xor"}, "the gate 'xor'"),
         ({"type": "or", "children": ["7"]}, "no node has the id '7'"),
     ],
 )

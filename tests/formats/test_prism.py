@@ -105,7 +105,7 @@ def test_a_mistake_is_located(text, line, cause):
         (module(before="const n=1; mdp"), "'mdp'"),
         (module("y : double;"), "real variable"),
         (module(after="init x<2 endinit"), "'x' is given no single value"),
-        (module(after="init x+x>=2 endinit"), "several start states"),
+        (module(after="init x+x>=2 endinit"), "start with several states"),
         ("const n=1; pta module m x : clock; endmodule", "'pta'"),
         ("module m x : clock; endmodule", "clock variables"),
         ("observables x endobservables module m x : bool; endmodule", "observables"),

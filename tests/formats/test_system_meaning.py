@@ -267,6 +267,22 @@ def test_the_order_of_keys_and_tables_changes_no_answer(text):
         assert answers(read_toml("\n".join(lines), "plant.toml")) == close(expected)
 
 
+def test_the_order_of_links_and_of_their_ends_changes_no_answer():
+    links, rng, found = (
+        [["a", "b"], ["a", "c"], ["b", "c"], ["b", "d"], ["c", "d"]],
+        random.Random(0),
+        [],
+    )
+    for _ in range(3):
+        written = [
+            "{{ from = '{}', to = '{}', mttf = {} }}".format(*rng.sample(ends, 2), 5 + number)
+            for number, ends in rng.sample(list(enumerate(links)), len(links))
+        ]
+        network = f"networks.net = {{ mttr = 1, links = [{', '.join(written)}] }}"
+        found.append(answers(system("down = 'not connected(net, a, d)'", network)))
+    assert all(each == close(found[0]) for each in found[1:])
+
+
 def test_the_order_of_rows_and_columns_changes_no_answer():
     header = "No;Part;Count;Needed;MTTF (days);FIT;MTTR"
     rows = ["1;Pump;3;2/3;1.500;;8", "2;#2 valve;2;1;;900,5;4", "3;Fan;;;2;;0,5", ";Total;6;;;;"]

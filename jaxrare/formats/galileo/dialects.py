@@ -26,6 +26,8 @@ class _Sign(NamedTuple):
 
 def _signs(tree: Tree) -> Iterator[_Sign]:
     inputs = {child for node in tree.nodes for child in node.children}
+    # DFTCalc gives an event with only prob= no time of failure, which static gates do not need.
+    dynamic = any(node.kind not in ("basic", "and", "or", "vote") for node in tree.nodes)
     for node in tree.nodes:
         word, place, written = node.word, node.place, node.written
         for key in ("fail~", "repair~", "dorm~"):
@@ -40,7 +42,7 @@ def _signs(tree: Tree) -> Iterator[_Sign]:
         if node.unless("res", 0) is not None:
             yield _Sign("dftcalc", "res=", written["res"])
         if node.drawn_at_start:
-            yield _Sign("storm", "prob= without lambda=", place, True)
+            yield _Sign("storm", "prob= without lambda=", place, dynamic)
         elif node.chance and node.kind == "basic":
             yield _Sign("dftcalc", "prob= with lambda=", place, True)
         if node.kind == "fdep" and any(child.kind != "basic" for child in node.children[1:]):

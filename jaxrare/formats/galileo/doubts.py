@@ -34,7 +34,7 @@ class Doubt:
         nodes: The gates where it arises.
         question: What is open, to follow "the answer depends on".
         mend: How the user settles it.
-        readings: The other ways to read the tree. None if only `nodes` themselves can differ.
+        readings: The other ways to read the tree. Empty if only `nodes` themselves can differ.
     """
 
     nodes: Sequence[Node]
@@ -183,21 +183,16 @@ def _contested(layout: Layout, pool: Pool, causes: Mapping[Node, int]) -> bool:
 
 def _only_counted(layout: Layout, pool: Pool) -> bool:
     """Whether the tree reads only how many gates of a pool have failed, which no order changes."""
-    first = pool.gates[0]
+    first, static = pool.gates[0], ("and", "or", "vote")
+    parents, spares = layout.parents[first], first.children[1:]
+    watched = (layout.triggers, layout.restrictions, layout.dependents, layout.masks)
+    # Storm starts a subtree for good, so there it matters whether one was taken for an instant.
+    plain = ("basic",) if layout.rules == "storm" else ("basic", *static)
     return (
-        all(
-            gate.children[1:] == first.children[1:]
-            and layout.parents[gate] == layout.parents[first]
-            and gate is not layout.tree.top
-            and not any(gate in found for found in (layout.triggers, layout.restrictions))
-            and not (gate in layout.dependents or gate in layout.masks)
-            for gate in pool.gates
-        )
-        and all(
-            parent.kind in ("and", "or", "vote") and parent not in layout.masks
-            for parent in layout.parents[first]
-        )
-        and all(child.kind == "basic" for child in first.children[1:])
+        all(gate.children[1:] == spares and layout.parents[gate] == parents for gate in pool.gates)
+        and not any(gate in found for gate in pool.gates for found in (*watched, [layout.tree.top]))
+        and all(parent.kind in static and parent not in layout.masks for parent in parents)
+        and all(node.kind in plain for node in reach(spares, layout.inputs))
     )
 
 

@@ -71,8 +71,9 @@ def json_statements(text: str, source: str) -> Iterator[list[Token]]:
         if kind in ("be", "be_exp"):
             yield [name, *_attributes(data, place)]
         elif kind != "compound":  # a box that the editor draws round other nodes
+            gate = _gate(kind, data, place)
             children = (named(child, place) for child in _field(data, "children", list, place))
-            yield [name, *_gate(kind, data, place), *children]
+            yield [name, *gate, *children]
 
 
 def _field(owner: Any, key: str, kind: Any, place: Place) -> Any:
