@@ -27,6 +27,18 @@ def test_a_proposal_of_format_2():
     assert (int(learned.effort), learned.fit.steps.sum(), bool(learned.closed)) == (2, 1.25, True)
 
 
+class Own(rare.Proposal):
+    weights: object
+    depth: int
+
+
+def test_proposals_of_format_3():
+    assert proposal("rates", 3).watched == proposal("rates").watched
+    file = STORED / "proposal_own_format3.safetensors"
+    own = rare.load_proposal(file, MODEL, like=Own(0.0, 0))
+    assert (own.weights, own.depth) == (0.25, 3)
+
+
 PUMPS = rare.load(STORED / "ageing_pair.toml")
 # Each with the paths that its file holds, and the value that its writer gave.
 CHECKPOINTS = {

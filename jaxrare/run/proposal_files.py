@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import hashlib
 import json
 import os
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import safetensors
@@ -21,7 +23,7 @@ from jaxrare.files import require_replaceable, write_file
 from jaxrare.methods import registry
 from jaxrare.model.model import Model
 
-FORMAT = 2
+FORMAT = 3
 _KEY = "jaxrare"
 
 
@@ -42,8 +44,8 @@ def save_proposal(path: str | os.PathLike[str], proposal: Proposal, model: Model
         layout = _describe(proposal, arrays)
     except LookupError:  # a class of the user's, which only its own instance can rebuild
         leaves = [leaf for leaf in jax.tree.leaves(proposal) if _is_number(leaf)]
-        arrays = {str(number): np.array(leaf) for number, leaf in enumerate(leaves)}
-        layout = {"own": type(proposal).__qualname__}
+        arrays = {str(number): np.array(leaf, order="C") for number, leaf in enumerate(leaves)}
+        layout = {"own": type(proposal).__qualname__, "plain": _plain_fields(proposal)}
     header = {"format": FORMAT, "kind": "proposal", "structure": model.structure_hash}
     header |= {"model": model.name, "layout": layout}
     header["checksum"] = _checksum(header, arrays)
@@ -94,7 +96,52 @@ def load_proposal(
     saved = [arrays[str(number)] for number in range(len(arrays))]
     if [np.shape(leaf) for leaf in leaves if _is_number(leaf)] != [a.shape for a in saved]:
         raise InvalidInputError("the arrays of `like` do not have the saved shapes", place)
-    return jax.tree.unflatten(tree, [saved.pop(0) if _is_number(x) else x for x in leaves])
+    loaded = jax.tree.unflatten(tree, [saved.pop(0) if _is_number(x) else x for x in leaves])
+    if "plain" not in layout:  # before format 3
+        return loaded
+    if [name for name, _ in _plain_fields(loaded)] != [name for name, _ in layout["plain"]]:
+        raise InvalidInputError("`like` does not have the saved fields", place)
+    values = (_tuples(value) for _, value in layout["plain"])
+    return _map_plain(loaded, lambda *_: next(values))
+
+
+def _plain_fields(tree: Any) -> list[tuple[str, Any]]:
+    found = []
+
+    def note(name: str, value: Any) -> Any:
+        found.append((name, value))
+        return value
+
+    _map_plain(tree, note)
+    return found
+
+
+def _map_plain(tree: Any, visit: Callable[[str, Any], Any]) -> Any:
+    """A tree with `visit(name, value)` for each integer, truth value, text and static field."""
+
+    def mapped(path: Any, node: Any) -> Any:
+        if isinstance(node, eqx.Module):
+            return _map_plain(node, visit)
+        return visit(jax.tree_util.keystr(path), node) if type(node) in (bool, int, str) else node
+
+    def is_inner(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and node is not tree
+
+    new = copy.copy(jax.tree.map_with_path(mapped, tree, is_leaf=is_inner))
+    for field in dataclasses.fields(new):
+        if field.metadata.get("static") and _is_plain(value := getattr(new, field.name)):
+            object.__setattr__(new, field.name, visit(field.name, value))
+    return new
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _is_number(leaf: Any) -> bool:
@@ -142,5 +189,8 @@ def _rebuild(layout: Any, arrays: Mapping[str, np.ndarray], place: Place) -> Any
         return kind(**fields)
     proposal = object.__new__(kind)  # its constructor may take other arguments than its fields
     for field in dataclasses.fields(kind):  # None where an earlier format did not store one
-        object.__setattr__(proposal, field.name, fields.get(field.name))
+        value = fields.get(field.name)
+        if field.metadata.get("static") and isinstance(value, np.ndarray):  # before format 3
+            value = _tuples(value.tolist())
+        object.__setattr__(proposal, field.name, value)
     return proposal

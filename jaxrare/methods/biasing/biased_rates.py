@@ -5,9 +5,10 @@ from __future__ import annotations
 import dataclasses
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.proposal import Context, LanewiseProposal, normalise
@@ -33,8 +34,9 @@ class BiasedRates(LanewiseProposal):
     """
 
     _vetted: ClassVar[bool] = True
+    _descents: ClassVar[tuple[tuple[int, float], ...]] = ((80, 0.15), (80, 0.1))
 
-    watched: Int[Array, "watched events"] | None = None
+    watched: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     level: Float[Array, " events"] | None = None
     slope: Float[Array, "watched events"] | None = None
     step: Float[Array, "watched events"] | None = None
@@ -52,20 +54,20 @@ class BiasedRates(LanewiseProposal):
             names = dict.fromkeys([*event.updates, *sorted(others, key=rows.__getitem__)])
             touched.append([rows[name] for name in names][:_WATCHED])
         width = max(map(len, touched), default=0)
-        watched = np.array([row + [-1] * (width - len(row)) for row in touched], np.int32).T
-        level, zeros = np.zeros(len(events)), np.zeros(watched.shape)
+        watched = tuple(zip(*(row + [-1] * (width - len(row)) for row in touched), strict=True))
+        level, zeros = np.zeros(len(events)), np.zeros((width, len(events)))
         return dataclasses.replace(self, watched=watched, level=level, slope=zeros, step=zeros)
 
     def _masses(self, context: Context) -> tuple[Array, Array]:
-        assert self.watched is not None and self.level is not None
-        assert self.slope is not None and self.step is not None
+        assert self.level is not None and self.slope is not None and self.step is not None
+        watched = np.array(self.watched, np.int32).reshape(self.slope.shape)
         balanced, stop = BalancedFailureBiasing(0.5)._masses(context)
         away = jnp.abs(context.state - context.dynamics.start[:, None])
-        away = jnp.take(away, self.watched, axis=0, mode="clip") * (self.watched >= 0)[..., None]
+        away = jnp.take(away, watched, axis=0, mode="clip") * (watched >= 0)[..., None]
         effects = self.slope[..., None] * away + self.step[..., None] * (away > 0)
         log_factor = jnp.clip(self.level[:, None] + effects.sum(axis=0), -_STEEPEST, _STEEPEST)
         biased = normalise(balanced * jnp.exp(log_factor)) + _DEFENSIVE * balanced
         return jnp.where(context.hit, context.rates, biased), stop
 
     def _width(self) -> int:
-        return 0 if self.watched is None else self.watched.size
+        return sum(map(len, self.watched))

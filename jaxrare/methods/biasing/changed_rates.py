@@ -43,7 +43,7 @@ class ChangedRates(LanewiseProposal, TimedProposal):
 
     log_rate: Float[Array, " events"] | None
     true_rate: Float[Array, " events"] | None
-    ratio: str
+    ratio: str = eqx.field(static=True)
 
     def __init__(self, rate: float | None = None, *, ratio: str = "running") -> None:
         if rate is not None and not (isinstance(rate, numbers.Real) and 0 < rate < math.inf):
