@@ -123,7 +123,8 @@ def tune(
         paths: The paths drawn for each step.
 
     Returns:
-        The proposal that did best on fresh paths, and what each step's paths showed.
+        The proposal that did best on fresh paths, what each step's paths showed, and why
+        tuning ended.
 
     Raises:
         InvalidInputError: The proposal has nothing to tune, or starves an event that counts.

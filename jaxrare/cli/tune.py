@@ -48,17 +48,20 @@ def tune(
         rare.save_proposal(output, tuned.proposal, ask.model)
     history = [
         {key: getattr(step, key) for key in ("value", "relative_variance", "transitions")}
+        | {"seconds": step.seconds}
         for step in tuned.history
     ]
     name = start if proposal is None else type(start).__name__
     if as_json:
         asks = {"measure": query.name, "time": query.time, "constants": ask.model.constants}
         made = {"method": name, "seed": seed, "proposal": output, "history": history}
+        made["ended"] = tuned.ended
         terminal.say_json(strict_json({"format": _FORMAT, **asks, **made}))
         return
     terminal.say(
         f"{results.heading(ask.model)}: tuned {name} for {title}",
         *terminal.columns(_rows(history), "  "),
+        *filter(None, [tuned.advice]),
         "These values only guide tuning. For one that can be trusted, use `estimate`.",
         "Nothing was saved: name a file with -o." if output is None else f"Saved to {output}.",
     )

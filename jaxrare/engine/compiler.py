@@ -56,8 +56,15 @@ def programs_compiled() -> int:
 
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
-    """64-bit mode for this thread, until the block ends."""
-    with jax.enable_x64():
+    """64-bit mode for this thread, and the usual promotion, until the block ends."""
+    with jax.enable_x64(), usual_promotion():
+        yield
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Steps broadcast over lanes and mix dtypes on purpose, however strict the caller's JAX is."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 

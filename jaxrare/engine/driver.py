@@ -73,9 +73,10 @@ class Driver(NamedTuple):
         fewest = 16 if 2 * width > _CACHED else fewest
         return cls(width, power_of_two(_CACHED / width, fewest, most) * lane_scale())
 
-    def quota(self, count: int) -> np.ndarray:
-        """`count` paths, shared evenly among the lanes."""
-        return count // self.lanes + (np.arange(self.lanes) < count % self.lanes)
+    def quota(self, count: int, *, uneven: bool = False) -> np.ndarray:
+        """`count` paths, shared evenly. Few of `uneven` lengths leave fewer lanes less idle."""
+        lanes = max(self.lanes // 4, 16) if uneven else self.lanes
+        return count // lanes + (np.arange(lanes) < count % lanes)
 
     def calls(self, advance: Callable[[Any, Any], Call], lanes: Any) -> Iterator[Call]:
         """Call `advance(lanes, blocks)` until no lane is busy.

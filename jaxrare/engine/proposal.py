@@ -19,6 +19,7 @@ from jaxrare.engine.modes import Modes
 from jaxrare.errors import InvalidInputError
 from jaxrare.structure.setting import Setting
 
+NEVER = -700.0  # stands for the logarithm of no chance, so that sums of them stay finite
 _SHARED = ("dynamics", "homes", "discount")
 
 
@@ -193,10 +194,11 @@ def masses(proposal: Proposal, context: Context) -> tuple[Array, Array]:
 
 
 def log_share(events: Array, stop: Array, event: Int[Array, " lanes"]) -> Array:
-    """The log-chance of each lane's choice. One forced for want of any mass has no slope."""
+    """The log-chance of each lane's choice, or `NEVER`. A path without any mass is sure to stop."""
+    stop = jnp.where(events.sum(axis=0) > 0, stop, 1)
     chosen = jnp.where(event < len(events), pick(events, event), stop)
-    total = jnp.where(chosen > 0, events.sum(axis=0) + stop, 1)
-    return jnp.log(jnp.where(chosen > 0, chosen, 1)) - jnp.log(total)
+    some, total = jnp.where(chosen > 0, chosen, 1), events.sum(axis=0) + stop
+    return jnp.where(chosen > 0, jnp.log(some) - jnp.log(total), NEVER)
 
 
 def is_vetted(proposal: Proposal) -> bool:

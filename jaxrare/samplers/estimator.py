@@ -72,7 +72,7 @@ class Estimator(abc.ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers only sample, and audits hold large tables and callbacks.
-        return {**self.__dict__, "audits": (), "reusable": None}
+        return {**self.__dict__, "audits": (), "history": (), "reusable": None}
 
     @abc.abstractmethod
     def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:

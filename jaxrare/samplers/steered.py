@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxrare.engine.driver import Driver, join, power_of_two, select
@@ -69,11 +70,16 @@ class Recording:
         log_chance: From `fixed`, a proposal and some steps to the log-chance of each, up to a term
             that the proposal does not change.
         width: About how many numbers that computes for a step.
+
+    Attributes:
+        launch_ratios: For each path, the log of the proposal's chance of its start over the chance
+            that it was drawn with. Steps that a mixture drew have such a ratio too.
     """
 
     def __init__(self, count: int, log_chance: Callable[..., Any], fixed: Any, width: int) -> None:
         self.count, self.log_chance, self.fixed, self.width = count, log_chance, fixed, width
         self.transitions, self._held = 0, 0
+        self.launch_ratios = np.zeros(count)
         self._parts: list[_Decisions] = []
 
     def add(self, steps: Any, path: np.ndarray, earned: np.ndarray, size: int) -> None:
@@ -91,17 +97,23 @@ class Recording:
     def decisions(self) -> _Decisions:
         """Path by path, each in its order."""
         whole, self._parts = join(self._parts), []
-        return select(whole, np.argsort(whole.path, kind="stable"))
+        # `take` copies a strided array whole, so every later selection would cost as much as this.
+        whole = select(whole, np.argsort(whole.path, kind="stable"))
+        return jax.tree.map(np.ascontiguousarray, whole)
 
     @property
     def scores(self) -> np.ndarray:
         return np.bincount(self.decisions.path, self.decisions.earned, self.count)
 
+    @property
+    def batch_size(self) -> int:
+        """The steps to weigh again at a time."""
+        return power_of_two(_REPLAYED / self.width, 64, 2**14)
+
     def batches(self, factors: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         """The steps in batches of one size, each with its factors, which are 0 on padding."""
-        size = power_of_two(_REPLAYED / self.width, 64, 2**14)
-        for first in range(0, len(factors), size):
-            index = np.arange(first, first + size)
+        for first in range(0, len(factors), self.batch_size):
+            index = np.arange(first, first + self.batch_size)
             real, index = index < len(factors), index % len(factors)
             yield select(self.decisions.steps, index), factors[index] * real
 
@@ -152,18 +164,22 @@ class Steered(Estimator):
 
     def require_sound(self, flaws: Any, states: Any) -> None:
         """Raise the error of any lane that gave up."""
-        for lane in np.flatnonzero(flaws)[:1]:
-            state = np.asarray(states)[:, lane]
-            self.setting.explain_invalid(state)
-            where, flaw = self.setting.chain.describe(state), Flaw(int(flaws[lane]))
-            if flaw is Flaw.ENDLESS_REWARD:
-                raise UnsupportedError(
-                    f"the system can stay down for ever, {where}, so its long run is not cyclic",
-                    hint="Ask for a measure with a horizon, or use `solve`.",
-                )
-            complaint, hint = _COMPLAINTS[flaw]
-            name = type(self.proposal).__name__
-            raise InvalidInputError(f"{name} {complaint}, {where}", hint=hint)
+        require_sound(self.setting, type(self.proposal).__name__, flaws, states)
+
+
+def require_sound(setting: Setting, name: str, flaws: Any, states: Any) -> None:
+    """Raise the error of any lane that gave up under the proposal of this name."""
+    for lane in np.flatnonzero(flaws)[:1]:
+        state = np.asarray(states)[:, lane]
+        setting.explain_invalid(state)
+        where, flaw = setting.chain.describe(state), Flaw(int(flaws[lane]))
+        if flaw is Flaw.ENDLESS_REWARD:
+            raise UnsupportedError(
+                f"the system can stay down for ever, {where}, so its long run is not cyclic",
+                hint="Ask for a measure with a horizon, or use `solve`.",
+            )
+        complaint, hint = _COMPLAINTS[flaw]
+        raise InvalidInputError(f"{name} {complaint}, {where}", hint=hint)
 
 
 def require_supported(setting: Setting) -> None:

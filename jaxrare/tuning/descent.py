@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import enum
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,14 +19,41 @@ from jaxrare.engine.proposal import Proposal
 from jaxrare.errors import InvalidInputError, TooLargeError
 from jaxrare.samplers.dispatch import estimator_for
 from jaxrare.samplers.job import Job, Progress
+from jaxrare.samplers.mixture import Directed, Mixture
 from jaxrare.samplers.steered import Recorder, Steered
-from jaxrare.tuning.gradient import Step, gradient, split
+from jaxrare.tuning.gradient import Batch, Loss, Step, split
 
 _SMOOTHED = 8  # steps over which a proposal's variance is judged, as one batch is too noisy
-_LONGEST = 30  # times the first proposal's path length: variance alone can favour endless paths
+# Variance alone can favour endless paths. At so many times the first proposal's length, their work
+# joins the loss; and the descent ends, unless the variance has paid for it.
+_LONG, _LONGEST = 3, 30
+_SHORT = 4  # transitions, under which a path costs about the same whatever its length
 _POOR = 15.0  # a relative variance that earns another descent
 _AS_GOOD = 1.25  # times the least variance of any stretch of the descent
 _SCORING, _LARGEST = 1 / 64, 16  # a batch grows, so many times at most, until this share scores
+_SMALLEST = 64  # paths in a batch, where more are too long to hold
+_EFFECTIVE = 16  # paths that a step of the default optimiser must rest on
+
+
+class Ending(enum.StrEnum):
+    """Why tuning ended."""
+
+    STEPS = "steps"
+    NOT_NEEDED = "not_needed"
+    TIME = "time"
+    LONG_PATHS = "long_paths"
+    MEMORY = "memory"
+    NO_HITS = "no_hits"
+    NOT_FINITE = "not_finite"
+
+
+_CAUSES = {
+    Ending.TIME: "its share of the time ran out",
+    Ending.LONG_PATHS: f"paths had grown {_LONGEST} times as long",
+    Ending.MEMORY: "a batch of paths was too long to hold",
+    Ending.NO_HITS: "no path scored, so there was no gradient",
+    Ending.NOT_FINITE: "the gradient or the update was not finite",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +62,15 @@ class Tuned:
 
     proposal: Proposal
     history: tuple[Step, ...]
+    ended: Ending = Ending.STEPS
+
+    @property
+    def advice(self) -> str:
+        """Why tuning fell short, if it did."""
+        if self.ended not in _CAUSES:
+            return ""
+        count = len(self.history)
+        return f"Tuning ended after {count} step{'s' * (count != 1)}: {_CAUSES[self.ended]}."
 
 
 def tuned_estimator(job: Job, proposal: Proposal, enough: float = 0.0) -> Steered:
@@ -42,6 +79,7 @@ def tuned_estimator(job: Job, proposal: Proposal, enough: float = 0.0) -> Steere
     tuned = tune(own, first, steps=job.options["steps"], enough=enough)
     estimator = first.steered_by(job, tuned.proposal)
     estimator.history = tuned.history
+    job.remarks += [tuned.advice] if tuned.advice else []
     return estimator
 
 
@@ -63,76 +101,138 @@ def tune(
     if not jax.tree.leaves(split(proposal)[0]):
         raise InvalidInputError(f"{type(proposal).__name__} has no floating-point field to tune")
     if (record := estimator.recorder(job.tuning_seed(0, 0))) is None:
-        return Tuned(proposal, ())
+        return Tuned(proposal, (), Ending.NOT_NEEDED)
+    # Where a sampler launches by modes, it keeps a share for each of them itself.
+    if mixes := proposal._sampler != "clocks" and proposal._modes() is None:
+        start = eqx.combine(*split(proposal))
+        record = functools.partial(_mixed, record, start, Directed.of(estimator.setting))
     if enough:
-        trial = Step.of(record(proposal, job.tuning_seed(0, 3), 4 * estimator.batch))
-        if trial.relative_variance < enough:
-            return Tuned(proposal, (trial,))
+        trial = Batch(record(proposal, job.tuning_seed(0, 3), 4 * estimator.batch))
+        if (step := trial.step(proposal, job.elapsed)).relative_variance < enough:
+            return Tuned(proposal, (step,), Ending.NOT_NEEDED)
+    effective = _EFFECTIVE * (mixes and optimizer is None)
+    descend = functools.partial(_descend, job, record, estimator.batch, effective)
     (count, rate), *later = proposal._descents
-    best = _descend(job, record, estimator.batch, proposal, steps or count, optimizer or rate, 0)
+    best = last = descend(proposal, steps or count, optimizer or rate, 0)
     history = best.history
     for count, rate in () if steps or optimizer else later:
-        if not _POOR < _variance(best.history) < math.inf:
+        if last.ended is Ending.TIME or not _POOR < _variance(best.history) < math.inf:
             break
-        again = _descend(job, record, estimator.batch, best.proposal, count, rate, len(history))
-        history += again.history
-        best = min(best, again, key=lambda tuned: _variance(tuned.history))
-    return Tuned(to_host(best.proposal), history)
+        last = descend(best.proposal, count, rate, len(history))
+        history += last.history
+        best = min(best, last, key=lambda tuned: _variance(tuned.history))
+    return Tuned(to_host(best.proposal), history, last.ended)
+
+
+def _mixed(record: Recorder, start: Proposal, directed: Any, own: Proposal, *rest: Any) -> Any:
+    return record(Mixture(own, start, directed), *rest)
+
+
+class _SearchesError(Exception):
+    """The optimiser evaluates the loss itself, and was not given it."""
+
+
+class _Optimiser:
+    """An optax optimiser with its state. A number stands for Adam at that decaying rate."""
+
+    def __init__(self, optimizer: Any, steps: int, numbers: Any) -> None:
+        import optax
+
+        if isinstance(optimizer, float):  # a short memory, as gradients shrink fast
+            schedule = optax.cosine_decay_schedule(optimizer, steps, 0.03)
+            optimizer = optax.adam(schedule, b1=0.7, b2=0.9)
+        optimizer = optax.with_extra_args_support(optimizer)
+
+        @compiled
+        def update(numbers: Any, state: Any, slopes: Any, value: Any, loss: Loss | None) -> Any:
+            def value_fn(numbers: Any) -> Any:
+                if loss is None:
+                    raise _SearchesError
+                return loss(numbers)
+
+            extra = {"value": value, "grad": slopes, "value_fn": value_fn}
+            change, state = optimizer.update(slopes, state, numbers, **extra)
+            return optax.apply_updates(numbers, change), state
+
+        with double_precision():
+            self._state = optimizer.init(jax.tree.map(jax.numpy.asarray, numbers))
+        self._update, self._searches = update, False
+
+    def moved(self, proposal: Proposal, batch: Batch, slopes: Any) -> Any:
+        """The proposal's next numbers."""
+        loss = batch.function(proposal) if self._searches else None
+        try:
+            numbers, self._state = self._update(
+                split(proposal)[0], self._state, slopes, batch.loss, loss
+            )
+        except _SearchesError:
+            self._searches = True
+            return self.moved(proposal, batch, slopes)
+        return to_host(numbers)
 
 
 def _descend(
     job: Job,
     record: Recorder,
-    batch: int,
+    size: int,
+    effective: float,
     proposal: Proposal,
     steps: int,
     optimizer: Any,
     done: int,
 ) -> Tuned:
-    """Keep the proposal that did best on fresh paths. `optimizer` may be a learning rate."""
-    import optax
-
-    if isinstance(optimizer, float):  # a short memory, as gradients shrink fast
-        optimizer = optax.adam(optax.cosine_decay_schedule(optimizer, steps, 0.03), b1=0.7, b2=0.9)
-    optimizer = optax.with_extra_args_support(optimizer)
+    """Keep the proposal that did best on fresh paths, or its update if it was the last."""
     numbers, rest = split(proposal)
-    leaves, shapes = jax.tree.flatten(numbers)
-
-    @compiled
-    def update(numbers: list[Any], state: Any, gradient: list[Any], value: Any) -> tuple[Any, Any]:
-        change, state = optimizer.update(gradient, state, numbers, value=value)
-        return optax.apply_updates(numbers, change), state
-
-    def with_numbers(leaves: Sequence[Any]) -> Proposal:
-        return eqx.combine(jax.tree.unflatten(shapes, [np.asarray(a) for a in leaves]), rest)
-
-    with double_precision():
-        state = optimizer.init(leaves)
-    history: list[Step] = []
-    best, least, tried, count = proposal, math.inf, [], batch
-    with contextlib.suppress(CancelledError, TooLargeError):
-        while len(history) < steps and not job.tuning_cancelled():
+    optimiser, history = _Optimiser(optimizer, steps, numbers), list[Step]()
+    best, least, count, ended, moves = proposal, math.inf, size, Ending.STEPS, 0
+    proposal = eqx.combine(numbers, rest)
+    try:
+        while len(history) < steps:
+            if job.tuning_cancelled():
+                raise CancelledError
             job.report(Progress("tuning", len(history) / steps))
-            tried.append(to_host(leaves))
-            proposal = with_numbers(leaves)
-            paths = record(proposal, job.tuning_seed(1, done + len(history)), job.paths or count)
-            history.append(step := Step.of(paths))
-            if step.transitions > _LONGEST * max(history[0].transitions, 1):
+            seed = job.tuning_seed(1, done + len(history))
+            try:
+                batch = Batch(record(proposal, seed, job.paths or count))
+            except TooLargeError:
+                if job.paths or count <= _SMALLEST:
+                    ended = Ending.MEMORY
+                    break
+                count //= 4
+                continue
+            history.append(step := batch.step(proposal, job.elapsed))
+            longer = step.transitions / max(history[0].transitions, _SHORT)
+            work = [each.relative_variance * each.transitions for each in history]
+            if longer > _LONGEST and not work[-1] < _LONG * min(work):
+                ended = Ending.LONG_PATHS
                 break
-            if (cost := _cost(history)) <= least:
+            if leads := (cost := _cost(history)) <= least:
                 best, least = proposal, cost
-            slopes = jax.tree.leaves(gradient(proposal, paths))
-            if step.value and all(np.isfinite(slope).all() for slope in slopes):
-                leaves, state = update(leaves, state, slopes, math.log1p(step.relative_variance))
-            # There is no gradient without failures, so a poor proposal gets larger batches.
-            count = int(batch * np.clip(_SCORING * (1 + step.relative_variance), 1, _LARGEST))
+            slopes = batch.gradient(proposal, effective, work=longer > _LONG)
+            if step.value and _is_finite(slopes):
+                if not _is_finite(numbers := optimiser.moved(proposal, batch, slopes)):
+                    ended = Ending.NOT_FINITE
+                    break
+                proposal, moves = eqx.combine(numbers, rest), moves + 1
+                best = proposal if leads and len(history) == steps else best
+            # There is no gradient without failures, so a poor sample is followed by a larger one.
+            count = min(int(size * np.clip(_SCORING * (1 + batch.spread), 1, _LARGEST)), 4 * count)
+    except CancelledError:
+        ended = Ending.TIME
+    if ended is Ending.STEPS and not moves:
+        ended = Ending.NOT_FINITE if any(step.value for step in history) else Ending.NO_HITS
     if len(history) == steps and (stretch := steps // 4) >= _SMOOTHED:
         # Near a flat optimum, the noise in one batch's variance is no guide to the best step.
         variances = np.array([step.relative_variance for step in history[-4 * stretch :]])
         typical = np.median(variances.reshape(4, stretch), axis=1)
         if typical[-1] < _AS_GOOD * typical.min():
-            best = with_numbers([np.mean(a, axis=0) for a in zip(*tried[-stretch:], strict=True)])
-    return Tuned(best, tuple(history))
+            late = (step.parameters for step in history[-stretch:])
+            best = eqx.combine(jax.tree.map(lambda *a: np.asarray(np.mean(a, axis=0)), *late), rest)
+    return Tuned(best, tuple(history), ended)
+
+
+def _is_finite(tree: Any) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
 def _variance(history: Sequence[Step]) -> float:

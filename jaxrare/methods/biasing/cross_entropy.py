@@ -22,7 +22,7 @@ from jaxrare.samplers.cycles import recording
 from jaxrare.samplers.cycles.lanes import Setup
 from jaxrare.samplers.cycles.regenerative import Regenerative
 from jaxrare.samplers.job import Job
-from jaxrare.tuning.gradient import split
+from jaxrare.tuning.gradient import split, tempered
 
 _PATHS, _MOST_PATHS = 2**14, 2**17
 _ROUNDS = 10
@@ -64,7 +64,7 @@ def build(job: Job) -> Regenerative:
         except TooLargeError:
             break
         if (scores := np.abs(paths.scores)).any():
-            shares = _tempered(scores)[paths.decisions.path]
+            shares = tempered(scores, _EFFECTIVE)[paths.decisions.path]
             rng = np.random.default_rng(job.tuning_seed(1, 2, number))
             drawn = rng.choice(len(shares), (_UPDATES, _CHOICES), p=shares / shares.sum())
             batches = jax.tree.map(
@@ -73,12 +73,3 @@ def build(job: Job) -> Regenerative:
             numbers = to_host(_fit(numbers, rest, setup, batches))
         count = min(2 * count, _MOST_PATHS) if np.count_nonzero(scores) < _EFFECTIVE else count
     return Regenerative.of(job, eqx.combine(numbers, rest))
-
-
-def _tempered(scores: np.ndarray) -> np.ndarray:
-    """The scores, flattened if a few would decide the fit and starve every other route."""
-    shares = scores / scores.max()
-    wanted = min(_EFFECTIVE, np.count_nonzero(shares) / 2)
-    while shares.sum() ** 2 < wanted * (shares**2).sum():
-        shares **= 0.8
-    return shares

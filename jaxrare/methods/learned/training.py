@@ -104,7 +104,7 @@ def _try(job: Job, analysis: ModeAnalysis, proposal: Learned | None = None) -> _
     tally = estimator.pilot(job.tuning_seed(analysis.effort), count)
     summary = summarise(tally, estimator.value)
     seen = summary.relative_variance(tally.paths) if tally.hits else math.inf
-    step = Step(summary.value, seen, tally.transitions / tally.paths)
+    step = Step(summary.value, seen, tally.transitions / tally.paths, job.elapsed)
     if analysis.fit is None:
         # An untrained value can starve a route beyond the table, where the audit cannot look.
         paths, untried = 0.0, blind.guessed > Limits.untrained_share
@@ -238,7 +238,8 @@ def tune(job: Job, proposal: Learned, *, optimizer: Any, steps: int) -> Tuned:
         tally = pilot.sample(job.tuning_seed(1), pilot.first_chunk)
         summary = summarise(tally, pilot.value)
         spread = summary.relative_variance(tally.paths)
-        return Tuned(proposal, (Step(summary.value, spread, tally.transitions / tally.paths),))
+        step = Step(summary.value, spread, tally.transitions / tally.paths, job.elapsed)
+        return Tuned(proposal, (step,), descent.Ending.NOT_NEEDED)
     best = _learn(job, _first(job, setting, proposal))
     analysis, history = best.analysis, best.estimator.history
     learned: Any = proposal.steered_by(analysis)
@@ -249,4 +250,5 @@ def tune(job: Job, proposal: Learned, *, optimizer: Any, steps: int) -> Tuned:
         start = dataclasses.replace(learned, fit=fit)
         tuned = descent.tune(job, best.estimator, start, optimizer=optimizer, steps=steps)
         learned, history = tuned.proposal, (*history, *tuned.history)
-    return Tuned(dataclasses.replace(learned, steering=None), history)
+        return Tuned(dataclasses.replace(learned, steering=None), history, tuned.ended)
+    return Tuned(dataclasses.replace(learned, steering=None), history, descent.Ending.NOT_NEEDED)

@@ -26,6 +26,7 @@ from jaxrare.stats.tally import Summary, Tally, summarise
 _STAGES = 3  # a warm-up and two windows; other plans use the first alone
 _GROUPS = 1024
 _STOCK = 8  # launches kept for tuning, for each lane
+_UNTUNED = 0.25  # the share of them that is drawn evenly, so that tuning starves no mode
 _FARTHEST = 8.0  # the largest logarithm of a factor on a mode's launches
 _TABLES = 1e-5  # the relative error of a law's table, raised to the power of a few failures
 
@@ -151,9 +152,11 @@ class Replicas(Steered):
             runner, found = Runner(timing, setup, seed), Recording(count, log_chance, None, 256)
             chances = np.exp(proposal.modes - proposal.modes.max())[stock.mode]
             chances /= chances.sum()
-            lanes = select(stock, drawn := runner.rng.choice(len(chances), count, p=chances))
+            mixed = (1 - _UNTUNED) * chances + _UNTUNED / len(chances)
+            lanes = select(stock, drawn := runner.rng.choice(len(chances), count, p=mixed))
+            found.launch_ratios = np.log(chances / mixed)[drawn]
             owner = np.arange(count, dtype=np.int32)
-            lanes = lanes._replace(weight=lanes.weight / chances[drawn], owner=owner)
+            lanes = lanes._replace(weight=lanes.weight / mixed[drawn], owner=owner)
 
             def keep(before: Excursions, after: Excursions, made: Decision) -> None:
                 earned = after.gain - before.gain

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled
 from jaxrare.engine.driver import BLOCK, Call
 from jaxrare.engine.modes import Modes
-from jaxrare.engine.proposal import Context, Proposal, log_share, masses
+from jaxrare.engine.proposal import Context, Proposal, log_share, masses, safe_log
+from jaxrare.samplers import mixture
 from jaxrare.samplers.cycles import detours, step
 from jaxrare.samplers.cycles.lanes import Lanes, Setup
+from jaxrare.samplers.mixture import Mixed, Mixture
+from jaxrare.samplers.steered import Flaw
 
 
 class Steps(NamedTuple):
@@ -30,6 +35,8 @@ class Steps(NamedTuple):
         score: What the choice earned, at once or on arrival.
         ratio: The likelihood ratio on arrival.
         reward, hit, weight, mode, memory: As the proposal saw them in its context.
+        early: The score was collected whatever the choice.
+        mixed: Where a `Mixture` drew the step.
     """
 
     state: Int[Array, "variables steps lanes"]
@@ -45,6 +52,8 @@ class Steps(NamedTuple):
     weight: Float[Array, "steps lanes"]
     mode: Int[Array, "steps lanes"]
     memory: Any
+    early: Bool[Array, "steps lanes"]
+    mixed: Mixed | None
 
 
 class Watched(NamedTuple):
@@ -54,39 +63,69 @@ class Watched(NamedTuple):
     steps: Int[Array, " lanes"] | None
 
 
-@compiled
-def watch(
-    setup: Setup, modes: Modes | None, worth: Inexact[Array, "nodes #lanes"], now: Watched, _: Any
-) -> Call:
-    """One block of steps. Detours launch by `modes`.
+def _depart_mixed(setup: Setup, lanes: Lanes, context: Context) -> tuple[Lanes, Context, Mixed]:
+    mix: Any = setup.proposal
+    context, log_ratios = mixture.own_context(context)
+    parts = [draw.once(masses(mix.own, context))]
+    parts += [masses(mix.start, context)] if mix.start else []
+    parts += mix.directed.components(context) if mix.directed else []
+    # How a reward is collected hangs on the chance of stopping, so from there on all must agree.
+    chances = mixture.stacked(parts)
+    chances, posterior = jnp.where(context.hit, chances[:1], chances), mix.posterior(log_ratios)
+    starved = lanes.steered & (lanes.left > 0) & step.starves(mix.own, context, *parts[0])
+    flaw = jnp.where(starved & (lanes.flaw == 0), Flaw.STARVED_EVENT.value, lanes.flaw)
+    lanes, choice = step.decide(
+        dataclasses.replace(setup, proposal=mix.own),
+        lanes._replace(memory=context.memory, flaw=flaw),
+        context,
+        mixture.blended(posterior, chances),
+    )
+    log_chances = safe_log(mixture.chosen(chances, choice.index))
+    drawn, steps = mixture.weigh(posterior, log_chances, lanes.steered & (lanes.event >= 0))
+    lanes = lanes._replace(memory=(lanes.memory, log_ratios + steps))
+    return lanes, context, Mixed(drawn, steps[0], choice)
+
+
+def observe(
+    setup: Setup, modes: Modes | None, worth: Inexact[Array, "nodes #lanes"], now: Watched
+) -> tuple[Watched, Steps]:
+    """One step of every lane. Detours launch by `modes`.
 
     Args:
         worth: What a unit of gain at each Laplace node is worth, as the real part of a product.
     """
+    lanes, steps = now
+    before = lanes._replace(sums=lanes.sums._replace(gain=jnp.zeros_like(lanes.sums.gain)))
+    context, mixed = step.context_of(setup, before), None
 
-    def one(watched: Watched, _: None) -> tuple[Watched, Steps]:
-        lanes, steps = watched
-        before = lanes._replace(sums=lanes.sums._replace(gain=jnp.zeros_like(lanes.sums.gain)))
-        context = step.context_of(setup, before)
-        chosen, launches = step.noting_launch(
-            before,
-            lambda own: (
-                step.depart(setup, own, context)
-                if steps is None
-                else detours.depart(setup, modes, own, context, steps)
-            ),
-        )
-        after = step.arrive(setup, chosen)
-        last = (after.left < before.left) | (before.steered & ~after.steered)
-        score = (after.sums.gain * worth).real.sum(axis=0)
-        seen = Steps(
-            *(context.state, chosen.event, before.steered, before.left, launches, last, score),
-            *(chosen.now.weight, context.reward, context.hit, context.weight, context.mode),
-            context.memory,
-        )
-        return Watched(after, None if steps is None else detours.count(steps, before, after)), seen
+    def depart(own: Lanes) -> Lanes:
+        nonlocal context, mixed
+        if isinstance(setup.proposal, Mixture):
+            own, context, mixed = _depart_mixed(setup, own, context)
+            return own
+        if steps is None:
+            return step.depart(setup, own, context)
+        return detours.depart(setup, modes, own, context, steps)
 
-    now, steps = jax.lax.scan(one, now, length=BLOCK)
+    chosen, launches = step.noting_launch(before, depart)
+    after = step.arrive(setup, chosen)
+    last = (after.left < before.left) | (before.steered & ~after.steered)
+    score = (after.sums.gain * worth).real.sum(axis=0)
+    early = (chosen.event < len(context.rates)) & (not setup.dynamics.stops_at_target)
+    seen = Steps(
+        *(context.state, chosen.event, before.steered, before.left, launches, last, score),
+        *(chosen.now.weight, context.reward, context.hit, context.weight, context.mode),
+        *(context.memory, early, mixed),
+    )
+    return Watched(after, None if steps is None else detours.count(steps, before, after)), seen
+
+
+@compiled
+def watch(
+    setup: Setup, modes: Modes | None, worth: Inexact[Array, "nodes #lanes"], now: Watched, _: Any
+) -> Call:
+    """One block of steps."""
+    now, steps = jax.lax.scan(lambda now, _: observe(setup, modes, worth, now), now, length=BLOCK)
     return Call(now, step.is_busy(now.lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
 
 

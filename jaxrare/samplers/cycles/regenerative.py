@@ -25,6 +25,7 @@ from jaxrare.samplers.cycles.lanes import Lanes, Setup, Sums, new_lanes
 from jaxrare.samplers.cycles.recording import Steps, Watched
 from jaxrare.samplers.estimator import ProvedError, Review
 from jaxrare.samplers.job import Job
+from jaxrare.samplers.mixture import Mixture
 from jaxrare.samplers.steered import Recorder, Recording, Steered, require_supported
 from jaxrare.stats.laplace import Contour
 from jaxrare.stats.tally import Summary, Tally, summarise
@@ -226,8 +227,8 @@ class Regenerative(Steered):
         """The steps that the proposal chose, and with `walks` the others too."""
         fixed = dataclasses.replace(setup, proposal=None)
         found = Recording(count, recording.replay, fixed, self.driver.width)
-        quota = self.driver.quota(count)
-        for lanes, block in self.watch(setup, self.start(seed, quota), worth):
+        quota = self.driver.quota(count, uneven=isinstance(setup.proposal, Mixture))
+        for lanes, block in self.watch(setup, self.start(seed, quota, setup), worth):
             at, lane = np.nonzero((block.steered | walks) & (block.event >= 0))
             kept = jax.tree.map(operator.itemgetter((..., at, lane)), block)
             found.add(kept, np.cumsum(quota)[lane] - kept.path, kept.score, len(kept.state) + 10)

@@ -25,7 +25,7 @@ from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled, thoroughly
 from jaxrare.engine.driver import Call, repeat
-from jaxrare.engine.proposal import Context, is_vetted, masses
+from jaxrare.engine.proposal import Context, Proposal, is_vetted, masses
 from jaxrare.samplers.cycles.lanes import DEPTHS, Lanes, Setup, Walker
 from jaxrare.samplers.steered import Flaw
 
@@ -167,13 +167,33 @@ def _walk_masses(setup: Setup, lanes: Lanes, rates: Array, total: Array) -> Arra
     return rates + rare * (total * boost / jnp.maximum(rare.sum(axis=0), 1))
 
 
-def _starves(context: Context, events: Array, stop: Array) -> Array:
+def starves(proposal: Proposal, context: Context, events: Array, stop: Array) -> Any:
+    """Where a proposal's masses leave out an event that could still count."""
+    # With modes, home differs from mode to mode, and the audit alone stands guard.
+    if is_vetted(proposal) or proposal._modes() is not None:
+        return False
     starved = (context.rates > 0) & ~(events > 0) & ~context.leads_home
     return starved.any(axis=0) | ~jnp.isfinite(events.sum(axis=0) + stop)
 
 
 def depart(setup: Setup, lanes: Lanes, context: Context) -> Lanes:
     """Score each lane's stay in its state, and choose its next event."""
+    return decide(setup, lanes, context)[0]
+
+
+def decide(
+    setup: Setup,
+    lanes: Lanes,
+    context: Context,
+    wanted: tuple[Array, Array] | None = None,
+    choice: draw.Choice | None = None,
+) -> tuple[Lanes, draw.Choice]:
+    """`depart`, and the choice that it made.
+
+    Args:
+        wanted: Masses to draw from in place of the proposal's.
+        choice: One made before, to weigh again at the context's rates.
+    """
     dynamics, proposal, rates = setup.dynamics, setup.proposal, context.rates
     busy, steered = (lanes.left > 0) & (lanes.flaw == 0), _is_steered(setup, lanes)
     walking, total = busy & ~steered, draw.once(rates.sum(axis=0))
@@ -186,21 +206,20 @@ def depart(setup: Setup, lanes: Lanes, context: Context) -> Lanes:
     now, sums = lanes.now, lanes.sums
 
     events, stop = _walk_masses(setup, lanes, rates, total), jnp.zeros_like(total)
-    if proposal is not None:
-        wanted = masses(proposal, context)
-        # With modes, home differs from mode to mode, and the audit alone stands guard.
-        if not is_vetted(proposal) and proposal._modes() is None:
-            starved = steered & (flaw == 0) & _starves(context, *wanted)
+    if proposal is not None and choice is None:
+        if wanted is None:
+            wanted = masses(proposal, context)
+            starved = steered & (flaw == 0) & starves(proposal, context, *wanted)
             flaw = jnp.where(starved, Flaw.STARVED_EVENT.value, flaw)
         events, stop = draw.where(steered, wanted, (events, stop))
     if setup.discounts:
-        at_point = now.discount[1].real
+        at_point = jax.lax.stop_gradient(now.discount[1].real)
         spared = jnp.where(steered & ~lanes.hit, 1 / at_point, now.spared)
         faded = setup.reach * at_point * spared < _FADED
         stop = jnp.where(faded, stop + events.sum(axis=0), stop)
         now = now._replace(spared=jnp.where(faded, 2 * spared, spared))
     stream, u = draw.uniform(lanes.stream)
-    event, chance, chance_to_stop = draw.choose(*draw.once((events, stop)), u)
+    event, chance, chance_to_stop = choice = choice or draw.choose(*draw.once((events, stop)), u)
     stops = event == len(rates)
 
     dead = busy & (total == 0) & (not setup.discounts)
@@ -235,7 +254,7 @@ def depart(setup: Setup, lanes: Lanes, context: Context) -> Lanes:
     if setup.switches is not None:
         switched |= walking & jnp.take(setup.switches[:, 0], event, mode="fill", fill_value=False)
     flaw = jnp.where(busy, flaw, lanes.flaw).astype(jnp.int32)
-    return lanes._replace(
+    lanes = lanes._replace(
         now=now,
         event=jnp.where(busy & (flaw == 0), event, -1),
         hit=context.hit,
@@ -246,6 +265,7 @@ def depart(setup: Setup, lanes: Lanes, context: Context) -> Lanes:
         stream=stream,
         sums=sums,
     )
+    return lanes, choice
 
 
 def noting_launch(lanes: Lanes, depart: Callable[[Lanes], Lanes]) -> tuple[Lanes, Array]:

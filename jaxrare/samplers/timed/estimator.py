@@ -19,7 +19,7 @@ from jaxrare.model.measures import Ask
 from jaxrare.samplers.estimator import Review
 from jaxrare.samplers.job import Job
 from jaxrare.samplers.steered import Recorder, Recording, Steered, require_supported
-from jaxrare.samplers.timed import step
+from jaxrare.samplers.timed import recording, step
 from jaxrare.stats.tally import Summary, Tally
 from jaxrare.structure.setting import Setting
 
@@ -76,9 +76,10 @@ class Timed(Steered):
         return self._record
 
     def _record(self, proposal: Any, seed: np.random.SeedSequence, count: int) -> Recording:
-        setup, quota = dataclasses.replace(self.setup, proposal=proposal), self.driver.quota(count)
-        found = Recording(count, step.replay, self.setup, self.driver.width)
-        advance = functools.partial(step.watch, to_device(setup))
+        setup = dataclasses.replace(self.setup, proposal=proposal)
+        quota = self.driver.quota(count, uneven=True)
+        found = Recording(count, recording.replay, self.setup, self.driver.width)
+        advance = functools.partial(recording.watch, to_device(setup))
         for call in self.driver.calls(advance, step.start(setup, quota, seed)):
             lanes, _, block = to_host(call)
             self.require_sound(lanes.flaw, lanes.state)

@@ -19,8 +19,8 @@ from jaxrare.engine import draw
 from jaxrare.engine.compiler import compiled
 from jaxrare.engine.driver import BLOCK, Call, repeat
 from jaxrare.engine.dynamics import Dynamics
-from jaxrare.engine.proposal import Context, is_vetted, log_share
-from jaxrare.engine.timed_proposal import TimedProposal, misdescribes
+from jaxrare.engine.proposal import Context, is_vetted
+from jaxrare.engine.timed_proposal import Stay, TimedProposal, misdescribes, time_left
 from jaxrare.samplers.steered import Flaw
 
 _BLOCK = 4  # steps between looks at whether any lane is still busy
@@ -111,8 +111,8 @@ def arrive(setup: Setup, lanes: Lanes) -> Lanes:
     )
 
 
-def context_of(setup: Setup, lanes: Lanes | Steps) -> Context:
-    """What the proposal sees of each lane."""
+def context_of(setup: Setup, lanes: Any) -> Context:
+    """What the proposal sees of each lane, or of each recorded step."""
     dynamics = setup.dynamics
     reward = dynamics.reward(lanes.state)[0] * (not dynamics.stops_at_target)
     return Context(
@@ -130,64 +130,115 @@ def context_of(setup: Setup, lanes: Lanes | Steps) -> Context:
     )
 
 
-def depart(setup: Setup, lanes: Lanes) -> tuple[Lanes, Float[Array, " lanes"]]:
-    """Draw each lane's next event, and its sojourn, which is given too."""
-    dynamics, proposal, context = setup.dynamics, setup.proposal, context_of(setup, lanes)
-    rates, left, stream = context.rates, lanes.remaining, lanes.stream
-    total, timed = rates.sum(axis=0), dynamics.pace(lanes.state)[0] > 0
-    uniforms = []
-    for _ in range(proposal._uniforms + 1):
+class Move(NamedTuple):
+    """A sojourn as it was drawn and the event after it, with their log-density and chance."""
+
+    delay: Float[Array, " lanes"]
+    log_stay: Float[Array, " lanes"]
+    event: Int[Array, " lanes"]
+    chance: Float[Array, " lanes"]
+
+
+def _timed(context: Context) -> Array:
+    return context.dynamics.pace(context.state)[0] > 0
+
+
+def lasts_out(context: Context, delay: Array) -> Array:
+    return _timed(context) & ~(delay < time_left(context))
+
+
+def until_jump(context: Context, delay: Array) -> Array:
+    """The time that passes before the event is chosen; 0 where none is."""
+    return jnp.where(_timed(context) & ~lasts_out(context, delay), delay, 0)
+
+
+def log_stay(context: Context, stay: Stay) -> Array:
+    inside = jnp.where(_timed(context), stay.log_density, 0)
+    return jnp.where(lasts_out(context, stay.delay), stay.log_survival, inside)
+
+
+def uniforms(lanes: Lanes, count: int) -> tuple[Lanes, Array]:
+    stream, drawn = lanes.stream, []
+    for _ in range(count):
         stream, uniform = draw.uniform(stream)
-        uniforms.append(uniform)
+        drawn.append(uniform)
+    return lanes._replace(stream=stream), jnp.stack(drawn)
 
-    stay = proposal._stay(context, jnp.stack(uniforms[1:]))
-    lasts = timed & ~(stay.delay < left)
-    delay = jnp.where(lasts, left, jnp.where(timed, stay.delay, 0))
-    log_stay = jnp.where(lasts, stay.log_survival, jnp.where(timed, stay.log_density, 0))
 
-    events, stop = proposal._masses_after(context, jnp.where(lasts, 0, delay))
-    whole = events.sum(axis=0) + stop
-    stop = jnp.where(left < _LAST_MOMENT * setup.horizon, whole, stop)
-    event, chance, _ = draw.choose(events, stop, uniforms[0])
+def choose(
+    setup: Setup, lanes: Lanes, events: Array, stop: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """An event and its chance."""
+    stop = jnp.where(lanes.remaining < _LAST_MOMENT * setup.horizon, events.sum(0) + stop, stop)
+    return draw.choose(events, stop, uniform)[:2]
+
+
+def checked(
+    proposal: TimedProposal,
+    lanes: Lanes,
+    context: Context,
+    stay: Stay,
+    masses: tuple[Array, Array],
+    uniform: Array,
+) -> Lanes:
+    """The lanes, with the flaws of the model and of a proposal that drew `stay` by `uniform`."""
+    faults = {Flaw.INVALID_MODEL: context.dynamics.invalid(lanes.state)[0]}
+    if not is_vetted(proposal):
+        (events, stop), timed = masses, _timed(context)
+        starved = ((context.rates > 0) & ~(events > 0)).any(axis=0)
+        waits = timed & ((context.reward > 0) | (lanes.owed > 0))
+        faults[Flaw.STARVED_TIMED_EVENT] = starved | ~jnp.isfinite(events.sum(axis=0) + stop)
+        faults[Flaw.STARVED_SURVIVAL] = waits & ~(stay.log_survival > -jnp.inf)
+        faults[Flaw.WRONG_SOJOURN] = timed & misdescribes(proposal, context, stay, uniform)
+    flaw = lanes.flaw
+    for kind, found in faults.items():
+        flaw = jnp.where((lanes.left > 0) & (flaw == 0) & found, kind.value, flaw)
+    return lanes._replace(flaw=flaw)
+
+
+def depart(setup: Setup, lanes: Lanes) -> tuple[Lanes, Move]:
+    """Draw each lane's sojourn and its next event."""
+    proposal, context = setup.proposal, context_of(setup, lanes)
+    lanes, drawn = uniforms(lanes, proposal._uniforms + 1)
+    stay = proposal._stay(context, drawn[1:])
+    masses = proposal._masses_after(context, until_jump(context, stay.delay))
+    move = Move(stay.delay, log_stay(context, stay), *choose(setup, lanes, *masses, drawn[0]))
+    lanes = checked(proposal, lanes, context, stay, masses, drawn[1])
+    return settle(setup, lanes, context, move), move
+
+
+def settle(setup: Setup, lanes: Lanes, context: Context, move: Move) -> Lanes:
+    """Weigh a move at the context's rates, and score its sojourn."""
+    proposal, rates, left, event = setup.proposal, context.rates, lanes.remaining, move.event
+    total, lasts = rates.sum(axis=0), lasts_out(context, move.delay)
+    delay = jnp.where(lasts, left, until_jump(context, move.delay))
     jumps = ~lasts & (event < len(rates))
-    odds = draw.pick(rates, event) / (chance * jnp.where(timed, 1, total))
-    log_weight = lanes.log_weight - total * delay - log_stay + jnp.log(jnp.where(jumps, odds, 1))
+    odds = draw.pick(rates, event) / (move.chance * jnp.where(_timed(context), 1, total))
+    log_weight = lanes.log_weight - total * delay - move.log_stay
+    log_weight += jnp.log(jnp.where(jumps, odds, 1))
 
-    owed, score, waits = lanes.owed, lanes.score, context.reward > 0
-    busy = (lanes.left > 0) & (lanes.flaw == 0)
-    if not dynamics.stops_at_target:
+    owed, score, busy = lanes.owed, lanes.score, (lanes.left > 0) & (lanes.flaw == 0)
+    log_weight = jnp.where(busy, log_weight, 0)
+    if not setup.dynamics.stops_at_target:
         earned = context.reward * (lasts if setup.instant else delay)
         if proposal._final_ratio():
             owed += earned
-            earned, waits = jnp.where(lasts, owed, 0), owed > 0
+            earned = jnp.where(lasts, owed, 0)
         score += jnp.where(busy & (lasts | jumps) & (earned > 0), earned * jnp.exp(log_weight), 0)
-
-    faults = {Flaw.INVALID_MODEL: dynamics.invalid(lanes.state)[0]}
-    if not is_vetted(proposal):
-        starved = ((rates > 0) & ~(events > 0)).any(axis=0) | ~jnp.isfinite(whole)
-        faults[Flaw.STARVED_TIMED_EVENT] = starved
-        faults[Flaw.STARVED_SURVIVAL] = timed & waits & ~(stay.log_survival > -jnp.inf)
-        faults[Flaw.WRONG_SOJOURN] = timed & misdescribes(proposal, context, stay, uniforms[1])
-    flaw = lanes.flaw
-    for kind, found in faults.items():
-        flaw = jnp.where(busy & (flaw == 0) & found, kind.value, flaw)
     memory = lanes.memory
     if memory is not None:
         memory = draw.where(
             jumps, jax.vmap(proposal.remember, (context.lane_axes(), 0), -1)(context, event), memory
         )
-    after = lanes._replace(
+    return lanes._replace(
         remaining=jnp.where(busy, left - delay, left),
-        log_weight=jnp.where(busy, log_weight, 0),
-        event=jnp.where(busy & (flaw == 0), jnp.where(jumps, event, len(rates)), -1),
+        log_weight=log_weight,
+        event=jnp.where(busy, jnp.where(jumps, event, len(rates)), -1),
         hit=context.hit,
         memory=memory,
         owed=owed,
         score=score,
-        flaw=flaw,
-        stream=stream,
     )
-    return after, stay.delay
 
 
 def is_busy(lanes: Lanes) -> Any:
@@ -200,41 +251,3 @@ def advance(setup: Setup, lanes: Lanes, blocks: Int[Array, ""]) -> Call:
         return depart(setup, arrive(setup, lanes))[0]
 
     return repeat(step, is_busy, lanes, blocks * (BLOCK // _BLOCK), block=_BLOCK)
-
-
-class Steps(NamedTuple):
-    """What `context_of` reads of a lane, and then the sojourn drawn there and what it earned."""
-
-    state: Int[Array, "variables *steps"]
-    remaining: Float[Array, "*steps"]
-    log_weight: Float[Array, "*steps"]
-    event: Int[Array, "*steps"]
-    hit: Bool[Array, "*steps"]
-    memory: Any
-    left: Int[Array, "*steps"]
-    delay: Float[Array, "*steps"]
-    earned: Float[Array, "*steps"]
-
-
-@compiled
-def watch(setup: Setup, lanes: Lanes, _: Any) -> Call:
-    """One block of steps, which become the last axis but one."""
-
-    def step(before: Lanes, _: None) -> tuple[Lanes, Steps]:
-        chosen, delay = depart(setup, before._replace(total=jnp.zeros_like(before.total)))
-        after = arrive(setup, chosen)
-        earned = after.total + after.score - before.score
-        seen = (*before[:3], chosen.event, before.hit, before.memory, before.left, delay, earned)
-        return after, Steps(*seen)
-
-    lanes, steps = jax.lax.scan(step, lanes, length=_BLOCK)
-    return Call(lanes, is_busy(lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
-
-
-def replay(setup: Setup, proposal: TimedProposal, steps: Steps) -> Float[Array, " steps"]:
-    """The log-likelihood that `proposal` gives to recorded sojourns and events."""
-    context, timed = context_of(setup, steps), setup.dynamics.pace(steps.state)[0] > 0
-    stay, lasts = proposal._weighed(context, steps.delay), timed & ~(steps.delay < steps.remaining)
-    masses = proposal._masses_after(context, jnp.where(timed & ~lasts, steps.delay, 0))
-    jumped = jnp.where(timed, stay.log_density, 0) + log_share(*masses, steps.event)
-    return jnp.where(lasts, stay.log_survival, jumped)
