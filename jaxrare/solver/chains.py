@@ -32,58 +32,28 @@ REACHED = -1  # the target of a jump into the first sink
 _CHEAPEST_STATE = 100  # work
 
 
-class Solution(NamedTuple):
-    """An answer, bounds on its numerical error, and the number of states behind it."""
+class Answer(NamedTuple):
+    """What a route found, and the number of states behind it.
 
-    value: float
-    low: float
-    high: float
+    Attributes:
+        complement: The answer is -scale times what was found: the other side of a difference.
+    """
+
+    bounds: Bounds
+    complement: bool
     states: int
 
 
-def solve(
-    model: Model,
-    query: Query,
-    *,
-    max_states: int = 2_000_000,
-    max_work: float | None = None,
-    deadline: float | None = None,
-) -> Solution:
-    """Answer a query numerically, with a small relative error however small the answer is.
-
-    Args:
-        max_states: The most states to list. Those at which the query ends do not count.
-        max_work: The most arithmetic to do, of which one core does about 2e9 a second.
-        deadline: A value of `time.monotonic()` at which to give up.
-
-    Raises:
-        TooLargeError: One of the three limits was passed.
-        UnsupportedError: The model has delays that are not exponential.
-        InvalidInputError: A reachable state has a bad rate, update or reward, or stops time.
-    """
-    model, meter = markov_model(model, query), Meter(max_work, deadline)
+def by_chain(model: Model, query: Query, max_states: int, meter: Meter) -> Answer:
+    """Solve a model without clocks. States at which the query ends do not count."""
+    meter.expect(0)
     if query.ask is not Ask.GAMMA:  # a return to the start is a matter of every variable
         cones = Cones(model)
         read = expr.variables_of(query.target, query.avoid, query.reward)
         model, query = lumped(cones.restrict(cones.closure(read)), query, meter)
         model, query = counted(model, query, max_states, meter)
     task = _Task(Chain(model), query, max_states, meter)
-    with np.errstate(all="ignore"):
-        value, low, high = map(float, task.answer())
-    if math.isnan(value) or (value == math.inf and low < math.inf):
-        raise UnsupportedError(
-            f"solving for {query.name} needs numbers beyond the range of floating point"
-        )
-    value = min(max(value, low), high)
-    offset, scale = (0.0, -query.scale) if task.complement else (query.offset, query.scale)
-    if scale == 0:
-        return Solution(offset, offset, offset, task.states)
-    inexact = low < high
-    value, low, high = (offset + scale * part for part in (value, low, high))
-    low, high = min(low, high), max(low, high)
-    if inexact and offset:
-        low, high = math.nextafter(low, -math.inf), math.nextafter(high, math.inf)
-    return Solution(value, low, high, task.states)
+    return Answer(task.answer(), task.complement, task.states)
 
 
 def markov_model(model: Model, query: Query) -> Model:
@@ -104,11 +74,7 @@ def holds_at_start(chain: Chain, condition: Expr) -> bool:
 
 @dataclasses.dataclass
 class _Task:
-    """One query being solved.
-
-    Attributes:
-        complement: The answer is -scale times what is computed: the other side of a difference.
-    """
+    """One query being solved."""
 
     chain: Chain
     query: Query

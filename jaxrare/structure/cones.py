@@ -25,22 +25,22 @@ class Cones:
 
     def closure(self, names: Iterable[str]) -> frozenset[str]:
         """`names` and all that influences them: a set that is a Markov chain by itself."""
-        events = self.model.events
-        found = set(names)
-        for k in self._immediate:  # they hold up every other event
-            found |= self._reads(events[k].guard, events[k].rate)
-        pending = list(found)
-        while pending and len(found) < len(self.model.variables):
-            name = pending.pop()
-            for k in self.writers[name]:
-                event = events[k]
-                new = (
-                    self._reads(event.guard, event.rate) | self._reads(event.updates[name])
-                ) - found
-                if event.clock:
-                    new |= self._reads(event.clock.keep) - found
-                found |= new
-                pending.extend(new)
+        events, found = self.model.events, set(names)
+        # Immediate events hold up every other event.
+        trees = [tree for k in self._immediate for tree in (events[k].guard, events[k].rate)]
+        pending, seen = list(found), set()
+        while (pending or trees) and len(found) < len(self.model.variables):
+            if not trees:
+                name = pending.pop()
+                for event in (events[k] for k in self.writers[name]):
+                    trees += [event.guard, event.rate, event.updates[name]]
+                    trees += [event.clock.keep] if event.clock else []
+            elif (node := trees.pop()).stateful and node not in seen:
+                seen.add(node)
+                trees += node.args
+                if node.op == "var" and node.value not in found:
+                    found.add(node.value)
+                    pending.append(node.value)
         return frozenset(found)
 
     def restrict(self, names: frozenset[str]) -> Model:

@@ -7,6 +7,11 @@ import numpy as np
 
 from jaxrare.model import expr
 from jaxrare.model.builder import Builder
+from jaxrare.solver import solve
+
+
+def solve_whole(model, query, **limits):
+    return solve(model, query, by_modules=False, **limits)
 
 
 def random_rates(seed, size, *, density=0.4, decades=(-18, 3)):

@@ -16,8 +16,8 @@ from jaxrare.model.measures import (
     Unavailability,
     Unreliability,
 )
-from jaxrare.solver import counting, solve
-from tests.solver.oracle import assert_solves
+from jaxrare.solver import counting
+from tests.solver.oracle import assert_solves, solve_whole
 from tests.support import EXAMPLES
 
 
@@ -33,17 +33,19 @@ def groups(rates, starts=(0,) * 9):
 
 
 def both_ways(model, query, monkeypatch):
-    whole = solve(model, query)
+    whole = solve_whole(model, query)
     with monkeypatch.context() as patch:
         patch.setattr(counting, "_WORTHWHILE", 0)
-        found = solve(model, query)
+        found = solve_whole(model, query)
     assert found.value == pytest.approx(whole.value, rel=1e-9, abs=0)
     return found.states, whole.states
 
 
 def test_fifty_like_groups_against_the_product_form():
     model, failed = groups([1e-6] * 50, [0] * 50)
-    found = solve(model, resolve(model, Unavailability(down=expr.any_of(x == 2 for x in failed))))
+    found = solve_whole(
+        model, resolve(model, Unavailability(down=expr.any_of(x == 2 for x in failed)))
+    )
     one = 2e-12 / (1 + 2e-6 + 2e-12)
     assert found.states == math.comb(52, 2)
     assert_solves(found, -math.expm1(50 * math.log1p(-one)))
@@ -51,7 +53,7 @@ def test_fifty_like_groups_against_the_product_form():
 
 def test_two_kinds_of_part_in_a_published_model():
     model = load(EXAMPLES / "dds.prism", constants={"n": 2, "lam": 1 / 6000, "mu": 1})
-    found = solve(model, resolve(model, Unavailability()))
+    found = solve_whole(model, resolve(model, Unavailability()))
     assert found.states == math.comb(10, 6) * math.comb(5, 3)
     assert found.value == pytest.approx(3.49782856e-06, rel=1e-8, abs=0)
 

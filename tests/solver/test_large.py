@@ -7,13 +7,18 @@ from jaxrare.formats import resolve
 from jaxrare.model import expr
 from jaxrare.model.builder import Builder
 from jaxrare.model.measures import IntervalUnavailability, Unavailability, Unreliability
-from jaxrare.solver import solve
 from jaxrare.solver.flow import Flow
 from jaxrare.solver.horizon import Problem
 from jaxrare.solver.krylov import projected
 from jaxrare.solver.uniformisation import Uniformised, squared
 from jaxrare.structure.work import Meter
-from tests.solver.oracle import assert_solves, exponential, random_rates, rational_solve
+from tests.solver.oracle import (
+    assert_solves,
+    exponential,
+    random_rates,
+    rational_solve,
+    solve_whole,
+)
 
 
 def product(groups):
@@ -70,7 +75,7 @@ CASES = {
 def test_unreliability(name):
     groups, horizon = CASES[name]
     model = product(groups)
-    found = solve(model, resolve(model, Unreliability(horizon)))
+    found = solve_whole(model, resolve(model, Unreliability(horizon)))
     assert found.states > 2000
     assert_solves(found, unreliability(groups, horizon), width=1e-8)
 
@@ -79,14 +84,14 @@ def test_unreliability(name):
 def test_unavailability(name):
     groups = CASES[name][0][:6]
     model = product(groups)
-    assert_solves(solve(model, resolve(model, Unavailability())), unavailability(groups))
+    assert_solves(solve_whole(model, resolve(model, Unavailability())), unavailability(groups))
 
 
 def test_interval_unavailability_of_a_stiff_product():
     groups = CASES["stiff"][0][:6]
     model = product(groups)
     exact = sum(exponential(rates, np.eye(4)[3], 1e4)[1][0] for rates in groups) / 1e4
-    assert_solves(solve(model, resolve(model, IntervalUnavailability(1e4))), exact)
+    assert_solves(solve_whole(model, resolve(model, IntervalUnavailability(1e4))), exact)
 
 
 @pytest.mark.parametrize("cumulative", [False, True])

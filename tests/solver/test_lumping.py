@@ -6,8 +6,8 @@ from jaxrare.formats import resolve
 from jaxrare.model import expr
 from jaxrare.model.builder import Builder
 from jaxrare.model.measures import MTTF, Ask, Query, Unavailability, Unreliability
-from jaxrare.solver import lumping, solve
-from tests.solver.oracle import assert_solves
+from jaxrare.solver import lumping
+from tests.solver.oracle import assert_solves, solve_whole
 
 
 def racks(failure_rates, repair):
@@ -27,7 +27,7 @@ def test_a_billion_states_of_like_units():
     p = -math.expm1(-1e-4)
     rack = sum(math.comb(10, k) * p**k * (1 - p) ** (10 - k) for k in range(3, 11))
     measure = Unreliability(1, down=expr.at_least(2, (count >= 3 for count in counts)))
-    found = solve(model, resolve(model, measure))
+    found = solve_whole(model, resolve(model, measure))
     assert found.states < 64
     assert_solves(found, 3 * rack**2 - 2 * rack**3)
 
@@ -39,10 +39,10 @@ def test_lumping_changes_no_answer(odd, monkeypatch):
     queries = [resolve(model, kind(down=down)) for kind in (MTTF, Unavailability)]
     queries.append(Query(ask=Ask.CUMULATIVE, name="loss", reward=0.3 * a * b + c / 7, time=5.0))
     queries.append(Query(ask=Ask.REACH, name="race", target=a == 3, avoid=b == 2))
-    whole = [solve(model, query) for query in queries]
+    whole = [solve_whole(model, query) for query in queries]
     monkeypatch.setattr(lumping, "_WORTHWHILE", 0)
     monkeypatch.setattr(lumping, "_MOST_STATES", 64)
     for query, expected in zip(queries, whole, strict=True):
-        found = solve(model, query)
+        found = solve_whole(model, query)
         assert found.states < expected.states
         assert found.value == pytest.approx(expected.value, rel=1e-11, abs=0)

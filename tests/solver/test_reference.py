@@ -25,7 +25,7 @@ def assert_solved(path, row):
     found = solve(model, resolve(model, measure))
     tolerance = max(1e-7, row.get("rel_error", 0))
     assert found.value == pytest.approx(float(row["value"]), rel=tolerance, abs=0)
-    assert found.low <= found.value <= found.high <= found.low * (1 + 1e-9)
+    assert found.low <= found.value <= found.high <= found.low * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row["id"])

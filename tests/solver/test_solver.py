@@ -226,7 +226,7 @@ def test_clocks_and_negative_rewards_are_refused():
     builder = Builder()
     failed = builder.boolean("failed")
     builder.event("fail", when=~failed, delay=Fixed(2.0), then={failed: True})
-    with pytest.raises(UnsupportedError, match="exponential"):
+    with pytest.raises(UnsupportedError, match="module by module"):
         measure(builder.build(down=failed), MTTF())
     with pytest.raises(InvalidInputError, match="reward of test is -1 in the state with x=2"):
         ask(line(2, 1.0, 1.0), Ask.LONG_RUN, reward=1 - expr.var("x"))

@@ -1,0 +1,1 @@
+"""Exact answers for a condition over independent modules, of which there may be any number."""
