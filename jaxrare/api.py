@@ -150,7 +150,7 @@ def solve(
 
     Raises:
         TooLargeError: The model has more than `max_states` states, or the time ran out.
-        UnsupportedError: The model has delays that are not exponential.
+        UnsupportedError: The model has delays that are not exponential, in a form not covered.
     """
     job = new_job(model, measure, max_seconds=max_seconds)
     return targets.with_verdict(job, plan.solved(job, max_states), None)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from jaxrare import solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import TooLargeError, UnsupportedError
 from jaxrare.limits import Limits
@@ -19,6 +20,7 @@ from jaxrare.run import routes, stopping
 from jaxrare.run.checkpoint import Checkpoint
 from jaxrare.run.run import Run
 from jaxrare.run.targets import Target
+from jaxrare.run.workers import within_time
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 
@@ -82,6 +84,10 @@ class Plan:
                 self.routes.insert(1, _solver(reason, Limits.patient_states, math.inf))
             else:
                 self.routes[1:] = [quick, self.routes[1], patient]
+        if isinstance(method, str) and method == "auto" and not job.query.earliest:
+            reason = "its parts run independently, and their decision diagram fits"
+            modules = Route("independent modules", reason, _by_modules, Limits.tuning_share)
+            self.routes.insert(1 if job.model.has_clocks else 2, modules)
 
     def simulation(self, reason: str, build: Callable[[Method, Job], Estimator]) -> Route:
         def follow(job: Job) -> Run:
@@ -148,6 +154,12 @@ class Plan:
 
 def _prove(job: Job) -> Run | str:
     return routes.prove(job) or "none was found"
+
+
+def _by_modules(job: Job) -> Run | str:
+    if not within_time(job, lambda: solver.is_modular(job.model, job.query)):
+        return "the question does not split among independent parts"
+    return _solver("", Limits.quick_states, job.max_seconds * Limits.work_per_second).follow(job)
 
 
 def _solver(reason: str, max_states: int, max_work: float) -> Route:

@@ -26,12 +26,22 @@ def test_a_small_model_is_solved():
 def test_a_large_model_says_why_it_was_not_solved(tmp_path):
     result = rare.estimate(rare.load("dds", constants={"n": 6, **DDS}), rare.Gamma())
     assert routes(result) == [
-        *(("proof", False), ("solve", False)),
+        *(("proof", False), ("solve", False), ("independent modules", False)),
         *(("learned", True), ("solved modes", True)),
     ]
     assert "solv" in result.plan[1].reason
     result.save(tmp_path / "result.json")
     assert rare.load_result(tmp_path / "result.json").plan == result.plan
+
+
+def test_independent_parts_with_clocks_are_solved():
+    builder = rare.Builder()
+    a, b = (builder.boolean(name) for name in "ab")
+    for x in (a, b):
+        builder.event("fails", when=~x, delay=rare.Weibull(shape=2, scale=1e6), then={x: True})
+    result = rare.estimate(builder.build(down=a & b), rare.Unreliability(1))
+    assert routes(result) == [("proof", False), ("independent modules", True)]
+    assert result.value == pytest.approx(1e-24, rel=1e-9, abs=0)
 
 
 def test_check_prints_the_plan_of_a_measure(capsys):
@@ -40,7 +50,8 @@ def test_check_prints_the_plan_of_a_measure(capsys):
     assert "Plan for gamma" in capsys.readouterr().out
     cli.run([*command, "--json"])
     (printed,) = json.loads(capsys.readouterr().out)["plans"]
-    assert [r["route"] for r in printed["routes"]] == ["proof", "solve", "learned", "solve"]
+    names = ["proof", "solve", "independent modules", "learned", "solve"]
+    assert [r["route"] for r in printed["routes"]] == names
 
 
 def test_work_that_never_looks_at_the_clock_is_left_behind():
