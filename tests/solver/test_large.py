@@ -117,3 +117,18 @@ def test_the_bounds_of_every_method_hold_in_every_state(seed, cumulative):
     for bounds in filter(None, found):
         assert (bounds.low <= exact * (1 + 1e-14)).all()
         assert (exact <= bounds.high * (1 + 1e-14) + 1e-280).all()
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_a_sawtooth_is_never_smoothed_into_a_narrow_bound(cumulative):
+    """A calendar of 200 phases renews a pair 60 times. Two shifts agree on the mean of that."""
+    date, failed = (part.ravel() for part in np.indices((200, 3)))
+    state, able = np.arange(600), failed < 2
+    source = np.append(state, state[able])
+    target = np.append(np.where(date == 199, 0, state + 3), state[able] + 1)
+    rates = np.append(np.full(600, 200.0), 1e-3 * (2 - failed[able]))
+    flow = Flow(source, target, rates, np.zeros(600))
+    problem = Problem(flow, 1.0 * ~able, 60.3, cumulative, state == 0, Meter())
+    with np.errstate(all="ignore"):
+        exact, found = Uniformised(problem).summed().at(0), projected(problem).at(0)
+    assert found.low <= exact.value <= found.high
