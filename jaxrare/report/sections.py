@@ -70,6 +70,17 @@ def causes(found: Explanation) -> list[Part]:
         for (caption, kind), ranking in zip(rankings, shares, strict=True)
         if ranking
     ]
+    if found.importances:
+        rows: display.Rows = [("part", "Fussell-Vesely", "Birnbaum", "failed")]
+        rows += [
+            (one.name, *(f"{x:.4g}" for x in (one.fussell_vesely, one.birnbaum, one.chance)))
+            for one in found.importances
+        ]
+        parts.append(Part("The importance of each independent part.", None, *_cut(rows)))
+    if found.cut_sets:
+        rows = [("cut set", "chance")]
+        rows += [(" & ".join(cut.failures), f"{cut.chance:.4g}") for cut in found.cut_sets]
+        parts.append(Part("The likeliest minimal cut sets.", None, *_cut(rows)))
     doubt = f"These shares are no promise ({found.result.status}). {found.result.advice}"
     notes = [text for text in (doubt * (not found.result.status.is_promise), found.note) if text]
     return [Part("", notes=notes or ["No failure was seen."] * (not parts)), *parts]

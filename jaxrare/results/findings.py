@@ -29,6 +29,30 @@ class Share:
     events: tuple[str, ...] = ()
 
 
+@dataclasses.dataclass(frozen=True)
+class Importance:
+    """What an independent part means for the chance of being down.
+
+    Attributes:
+        chance: That the part is failed.
+        birnbaum: P(down | failed) - P(down | sound).
+        fussell_vesely: 1 - P(down | sound) / P(down).
+    """
+
+    name: str
+    chance: float
+    birnbaum: float
+    fussell_vesely: float
+
+
+@dataclasses.dataclass(frozen=True)
+class CutSet:
+    """Failures that take the system down, none of them spare, and the chance that all are there."""
+
+    failures: tuple[str, ...]
+    chance: float
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Explanation:
     """Why a system fails. Each ranking has its largest share first.
@@ -37,6 +61,8 @@ class Explanation:
         modes: The minimal cut sets of the failure condition. Their shares sum to 1.
         sequences: The likeliest orders of events, less those that were undone on the way.
         components: For each variable, the share of the modes that it is part of.
+        importances: Of independent parts, exactly, by falling Fussell-Vesely importance.
+        cut_sets: The likeliest minimal cut sets of independent parts.
         weights: The scores of a sample of paths over their mean, misses included.
         note: Why the rankings are empty or less precise than was asked for, if they are.
     """
@@ -45,6 +71,8 @@ class Explanation:
     modes: tuple[Share, ...] = ()
     sequences: tuple[Share, ...] = ()
     components: tuple[Share, ...] = ()
+    importances: tuple[Importance, ...] = ()
+    cut_sets: tuple[CutSet, ...] = ()
     weights: tuple[float, ...] = dataclasses.field(default=(), repr=False)
     note: str = ""
 
@@ -64,10 +92,20 @@ class Explanation:
             lines += ["", title] if shares else []
             for item in shares[:_PRINTED]:
                 low, high = (_percent(end) for end in item.interval)
-                name = "".join(c if c.isprintable() else " " for c in item.name)
+                name = _printable(item.name)
                 lines.append(f"{_percent(item.share):>10}  {f'[{low}, {high}]':<22}  {name}")
             if len(shares) > _PRINTED:
                 lines.append(f"  and {len(shares) - _PRINTED} more")
+        if self.importances:
+            lines += ["", "Importance", f"{'Fussell-Vesely':>16}{'Birnbaum':>12}{'Failed':>12}"]
+        for part in self.importances[:_PRINTED]:
+            numbers = f"{part.fussell_vesely:>16.4g}{part.birnbaum:>12.4g}{part.chance:>12.4g}"
+            lines.append(f"{numbers}  {_printable(part.name)}")
+        if len(self.importances) > _PRINTED:
+            lines.append(f"  and {len(self.importances) - _PRINTED} more")
+        lines += ["", "Likeliest cut sets"] if self.cut_sets else []
+        for cut in self.cut_sets[:_PRINTED]:
+            lines.append(f"{cut.chance:>16.4g}  {_printable(' & '.join(cut.failures))}")
         return "\n".join(lines)
 
 
@@ -97,6 +135,10 @@ class Design:
         """With only what JSON allows."""
         fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
         return strict_json({"format": FINDINGS_FORMAT, **fields})
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _percent(share: float) -> str:

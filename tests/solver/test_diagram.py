@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -129,7 +130,8 @@ def test_importances_of_a_pair_behind_a_single_part():
         assert modules[name] == pytest.approx(exact, rel=1e-5, abs=0)
     assert [cut.states for cut in found.cut_sets] == [({"a": 1}, {"b": 1}), ({"c": 1},)]
     exact = {"la": 1e-9, "lb": 5e-7, "lc": 0.5, "mu": -2.5e-15}
-    assert found.derivatives == pytest.approx(exact, rel=1e-5, abs=0)
+    slopes = {name: slope / model.parameters[name] for name, (slope, _) in found.slopes.items()}
+    assert slopes == pytest.approx(exact, rel=1e-5, abs=0)
     with pytest.raises(UnsupportedError):
         importances(model, resolve(model, FailureFrequency()))
 
@@ -142,4 +144,5 @@ def test_derivatives_in_a_law_and_none_in_a_threshold():
         builder.event("fails", when=~x, delay=laws.Weibull(shape=2, scale=scale), then={x: True})
     model = builder.build(down=expr.add(*parts) >= needed)
     found = importances(model, resolve(model, Unreliability(1)))
-    assert found.derivatives == pytest.approx({"scale": -4e-25}, rel=1e-7, abs=0)
+    ((slope, bound),) = found.slopes.values()
+    assert abs(slope + 4 * math.expm1(-1e-10) ** 2) <= bound < 1e-4 * -slope

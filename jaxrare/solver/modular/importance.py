@@ -13,11 +13,12 @@ from jaxrare.model.arithmetic import Arithmetic
 from jaxrare.model.measures import Query
 from jaxrare.model.model import Model
 from jaxrare.solver.diagram.cut_sets import likeliest_cut_sets
+from jaxrare.solver.flow import EPSILON, TINY
 from jaxrare.solver.modular.kinds import declined
 from jaxrare.solver.modular.measures import Modular, modular
 from jaxrare.structure.work import Meter
 
-_STEP = 1e-5  # relative, of central differences
+STEP = 5e-4  # relative, of central differences
 
 
 class Importance(NamedTuple):
@@ -53,13 +54,16 @@ class Importances(NamedTuple):
     value: The chance of being down.
     modules: By falling Fussell-Vesely importance.
     cut_sets: The likeliest, by falling chance.
-    derivatives: Of `value`, in the parameters that are only factors of rates or arguments of laws.
+    two_state: The variables of modules that have one failed state and one sound.
+    slopes: The derivative of `value` in the logarithm of each parameter that is only in factors of
+        rates or arguments of laws, and a bound on its error.
     """
 
     value: float
     modules: list[Importance]
     cut_sets: list[CutSet]
-    derivatives: dict[str, float]
+    two_state: frozenset[str]
+    slopes: dict[str, tuple[float, float]]
 
 
 def importances(
@@ -67,6 +71,7 @@ def importances(
     query: Query,
     *,
     cut_sets: int = 10,
+    slopes: bool = True,
     max_work: float | None = None,
     deadline: float | None = None,
 ) -> Importances:
@@ -95,7 +100,7 @@ def importances(
         for one, chance, effect, base in zip(diagram.inputs, chances, effects, sound, strict=True):
             failed, added = np.delete(chance, base).sum(), effect @ chance[:, 0]
             birnbaum = added / failed if failed else effect[np.abs(effect).argmax()]
-            numbers = map(float, (failed, birnbaum, added / value))
+            numbers = map(float, (failed, birnbaum, added / np.float64(value)))
             modules.append(Importance(tuple(problem.parts[one.module]), *numbers))
         modules.sort(key=lambda module: -module.fussell_vesely)
         classes = problem.by_input(
@@ -109,32 +114,61 @@ def importances(
 
         cuts = likeliest_cut_sets(diagram, chances, sound, cut_sets, problem.meter)
         named = [CutSet(tuple(itertools.starmap(state, cut)), chance) for cut, chance in cuts]
-        return Importances(value, modules, named, _derivatives(problem, effects))
+        error = problem.error(found) + diagram.rounding
+        wanted = _slopes(problem, effects, value, error) if slopes else {}
+        plain = (problem.parts[one.module] for one in diagram.inputs if len(one.classes) == 2)
+        return Importances(value, modules, named, frozenset().union(*plain), wanted)
 
 
-def _derivatives(problem: Modular, effects: list[np.ndarray]) -> dict[str, float]:
-    """Differences are taken in each module alone, where they cancel few digits."""
+def _slopes(
+    problem: Modular, effects: list[np.ndarray], value: float, error: float
+) -> dict[str, tuple[float, float]]:
+    """Differences are taken in each module alone, where they cancel few digits.
+
+    Args:
+        error: The relative error of `value`, and of the chances that `effects` are differences of.
+    """
     parameters, inputs = problem.split.model.parameters, problem.diagram.inputs
-    total = dict.fromkeys(parameters, 0.0)
-    for group in problem.groups:
-        moves, rows = [], []
-        for number in group.inputs:
-            trees = problem.modules[inputs[number].module].numbers
-            values = {name: parameters[name] for name in sorted(expr.parameters_of(*trees))}
-            for name, value in values.items():
-                moves.append((name, number))
-                for factor in (1 - _STEP, 1 + _STEP):
-                    rows.append(
-                        list(map(Arithmetic({**values, name: value * factor}).constant, trees))
-                    )
-        if moves:
-            numbers, places = np.unique(rows, axis=0, return_inverse=True)
-            moved = problem.steady(group._replace(numbers=numbers)).chances[:, 0] @ group.classes
-            for (name, number), (low, high) in zip(
-                moves, moved[places.reshape(-1, 2)], strict=True
-            ):
-                changes, largest = high - low, high.argmax()
-                changes[largest] = -np.delete(changes, largest).sum()
-                total[name] += effects[number] @ changes / np.float64(2 * _STEP * parameters[name])
     fixed = expr.parameters_of(problem.down, *(t for m in problem.modules for t in m.fixed))
-    return {name: float(d) for name, d in total.items() if name not in fixed and math.isfinite(d)}
+    total = {name: np.zeros(2) for name in parameters if name not in fixed}
+    for group in problem.groups:
+        moves = []
+        firsts: dict[object, int] = {}
+        rows: list[list[float]] = []
+        for number in group.inputs:
+            problem.meter.expect(0)
+            trees = tuple(problem.modules[inputs[number].module].numbers)
+            values = {name: parameters[name] for name in sorted(expr.parameters_of(*trees))}
+            for name in (name for name in values if name in total):
+                if (trees, name) not in firsts:
+                    firsts[trees, name] = len(rows)
+                    for count in (-2, -1, 1, 2):
+                        near = Arithmetic({**values, name: values[name] * (1 + count * STEP)})
+                        rows.append(list(map(near.constant, trees)))
+                moves.append((name, number, firsts[trees, name]))
+        if not moves:
+            continue
+        numbers = np.array(rows, float)
+        positive = ((numbers > 0) & (numbers < math.inf)).all(axis=1)
+        numbers[~positive] = group.numbers[0]
+        numbers, places = np.unique(numbers, axis=0, return_inverse=True)
+        found = problem.steady(group._replace(numbers=numbers))
+        moved = (found.chances[:, 0] @ group.classes)[places.ravel()]
+        moved[~positive] = math.nan
+        for name, number, first in moves:
+            chances = moved[first : first + 4]
+            total[name] += _slope(chances, effects[number], found.error, value * error)
+    return {name: (float(a), float(b)) for name, (a, b) in total.items() if math.isfinite(a + b)}
+
+
+def _slope(
+    chances: np.ndarray, effects: np.ndarray, error: float, doubt: float
+) -> tuple[float, float]:
+    """Richardson's step on the chances at -2, -1, 1 and 2 steps, bounded by what it corrects."""
+    most = chances.max(axis=0)
+    others = np.arange(len(most)) != most.argmax()  # the likeliest class makes up the rest
+    effects, chances = effects[others] - effects[~others], chances[:, others]
+    near, far = (chances[2] - chances[1]) / (2 * STEP), (chances[3] - chances[0]) / (4 * STEP)
+    noise = np.abs(near - far) / 3 + 1.5 * (error + 4 * EPSILON) * most[others] / STEP
+    elasticity = (np.abs(near) / np.maximum(most[others], TINY)).sum()
+    return effects @ (near + (near - far) / 3), np.abs(effects) @ noise + 4 * doubt * elasticity

@@ -216,12 +216,16 @@ class Modular:
             flows.append(flow * (1 - np.eye(count))[:, :, None])
         return self.by_input(flows)
 
+    def error(self, found: Sequence[Found]) -> float:
+        """The relative error of a product of one chance from each input."""
+        pairs = zip(self.groups, found, strict=True)
+        return sum(len(g.inputs) * (f.error + len(g.classes) * EPSILON) for g, f in pairs)
+
     def _value(self, found: Sequence[Found], columns: int, truth: bool) -> tuple[np.ndarray, float]:
         """The chance that `down` has a truth value, or its frequency; and the relative error."""
         diagram, chances = self.diagram, self.chances(found)
         self.meter.spend(20 * diagram.literals * columns)
-        pairs = zip(self.groups, found, strict=True)
-        error = sum(len(g.inputs) * (f.error + len(g.classes) * EPSILON) for g, f in pairs)
+        error = self.error(found)
         if self.query.frequency:
             flows = self._flows(f.jumps for f in found)
             rates, more = diagram.crossings(chances, flows, columns, self.meter)

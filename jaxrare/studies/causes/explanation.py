@@ -9,7 +9,7 @@ from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.findings import Explanation
 from jaxrare.samplers.job import Progress, new_job
-from jaxrare.studies.causes import analysis
+from jaxrare.studies.causes import importance
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -39,11 +39,12 @@ def explain(
 
     Returns:
         The result and the three rankings. They are empty, and `note` says why, where the answer
-        is proved or has no interval.
+        is proved or has no interval. Independent parts also get their importances and cut sets.
 
     Raises:
         InvalidInputError: The model, the measure or an argument is wrong.
-        UnsupportedError: The model has clocks, or the method does not draw cycles.
+        UnsupportedError: The model has clocks and no importances, or the method
+            does not draw cycles.
     """
     job = new_job(
         model,
@@ -54,4 +55,4 @@ def explain(
         seed=seed,
         progress=progress,
     )
-    return analysis.answer(job, method, options or {})
+    return importance.answer(job, method, options or {})

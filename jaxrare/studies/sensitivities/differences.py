@@ -7,12 +7,13 @@ import math
 from collections.abc import Mapping
 
 from jaxrare import solver
-from jaxrare.errors import InvalidInputError
+from jaxrare.errors import InvalidInputError, TooLargeError, UnsupportedError
 from jaxrare.model import expr
 from jaxrare.model.measures import Query
 from jaxrare.model.model import Model
 from jaxrare.results.result import Result, Sensitivity
 from jaxrare.samplers.job import Job, Progress
+from jaxrare.solver.modular.importance import STEP
 from jaxrare.structure import proofs
 
 SOLVES_EACH = 4
@@ -44,11 +45,31 @@ def _difference(
     near, far = (high - low) / (2 * step), (far_high - far_low) / (4 * step)
     noise = max(s.high - s.low + _ROUNDING * abs(s.value) for s in solutions)
     slope, bound = near + (near - far) / 3, abs(near - far) / 3 + 1.5 * noise / step
+    return _bounded(job, result, name, slope, bound)
+
+
+def _bounded(job: Job, result: Result, name: str, slope: float, bound: float) -> Sensitivity:
+    """From the derivative in the parameter's logarithm, and a bound on its error."""
     point, size = job.model.parameters[name], result.value or math.nan
     derivative, error = slope / point, bound / abs(point)
     loose = bound > 2 * job.rel_error * max(abs(slope), abs(result.value) / 2)
     interval = (derivative - error, derivative + error)
     return Sensitivity(derivative, error, slope / size, bound / abs(size), interval, _LOOSE * loose)
+
+
+def _from_diagram(
+    job: Job, result: Result, room: Mapping[str, float], max_work: float
+) -> dict[str, Sensitivity]:
+    """All that one pass over the diagram of independent modules gives."""
+    deadline = job.began + job.max_seconds
+    try:
+        slopes = solver.importances(
+            job.model, job.query, cut_sets=0, max_work=max_work, deadline=deadline
+        ).slopes
+    except UnsupportedError:
+        return {}
+    smooth = (name for name, size in room.items() if name in slopes and size >= 4 * STEP)
+    return {name: _bounded(job, result, name, *slopes[name]) for name in smooth}
 
 
 def of_solution(
@@ -59,8 +80,12 @@ def of_solution(
     Raises:
         TooLargeError: One of the solutions passed the limits.
     """
-    found, deadline = {}, job.began + job.max_seconds
+    deadline = job.began + job.max_seconds
+    found = _from_diagram(job, result, room, max_work)
+    room, began = {name: size for name, size in room.items() if name not in found}, job.elapsed
     for number, (name, size) in enumerate(room.items()):
+        if number > 1 and began + (job.elapsed - began) * len(room) / number > job.max_seconds:
+            raise TooLargeError("solving again for each parameter would take too long")
         job.report(Progress("solving", number / len(room)))
         step = _OF_ROOM * size
         try:
