@@ -165,7 +165,7 @@ def test_a_parameter_that_is_changed_to_nonsense_names_its_event():
 
 def test_a_part_that_ages_too_slowly_for_any_warm_up_withholds_the_promise():
     model = units(4, 3, WEARS, rare.Fixed(1)).with_parameters({"present3": 1e-9})
-    result = rare.estimate(model, rare.Unavailability(), max_seconds=600)
+    result = rare.estimate(model, rare.Unavailability(), method="learned", max_seconds=600)
     assert (result.status, result.interval) == ("unsettled", None)
 
 
