@@ -50,6 +50,8 @@ _PUBLIC = {
     "studies.stored": ("load_result",),
     "studies.sweeps": ("curve", "sweep"),
     "studies.comparison": ("compare",),
+    "studies.variance": ("exact_variance",),
+    "functional.value": ("ValueProposal",),
     "studies.paths": ("sample_paths",),
     "studies.rarity": ("sweep_rarity",),
     "run.proposal_files": ("load_proposal", "save_proposal"),

@@ -25,6 +25,7 @@ LAYERS = [
     {"studies"},
     {"run"},
     {"methods"},
+    {"functional"},
     {"tuning"},
     {"samplers"},
     {"engine"},

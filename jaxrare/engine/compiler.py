@@ -72,8 +72,8 @@ def refuse_tracers(*trees: Any) -> None:
     """Stop a call made under `jit`, `grad` or `vmap`, where a derivative would silently be 0."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)):
         raise UnsupportedError(
-            "jaxrare cannot run under jit, grad or vmap",
-            hint="Use `tune` to fit a proposal, and `sensitivities=True` for derivatives.",
+            "this function cannot run under jit, grad or vmap",
+            hint="Use `jaxrare.functional`, `tune`, or `sensitivities=True`.",
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import array_module
@@ -52,6 +52,7 @@ class Dynamics(eqx.Module):
         steps: The constant that each event adds to each variable.
         changes: 0, and then what each other update adds.
         rows: Which of `changes` belongs to each variable and event; None if all are constants.
+        parameters: The model's, in its order, for proposals that read them.
     """
 
     rates: Function
@@ -66,6 +67,7 @@ class Dynamics(eqx.Module):
     steps: Int[Array, "variables events"]
     changes: Function
     rows: Int[Array, "variables events"] | None
+    parameters: Float[Array, " parameters"]
     stops_at_target: bool = eqx.field(static=True)
     avoids: bool = eqx.field(static=True)
 
@@ -96,6 +98,7 @@ class Dynamics(eqx.Module):
             steps=steps,
             changes=Function.of(chain.program(changes, "int")),
             rows=rows if rows.any() else None,
+            parameters=np.array([*chain.model.parameters.values()], float),
             stops_at_target=query.stops_at_target,
             avoids=query.avoid is not expr.FALSE,
         )

@@ -10,17 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxrare import solver
-from jaxrare.deadline import CancelledError
 from jaxrare.errors import InvalidInputError, UnsupportedError
-from jaxrare.methods import registry
-from jaxrare.model.measures import Ask, Measure, Property
+from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results import display
 from jaxrare.run import plan
-from jaxrare.run.workers import within_time
-from jaxrare.samplers.estimator import NoPromiseError
 from jaxrare.samplers.job import Job, new_job
+from jaxrare.studies.variance import value_and_variance
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -122,32 +118,10 @@ def sweep_rarity(
 
 
 def _solved(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> dict[str, Any] | None:
-    from jaxrare.samplers.cycles.regenerative import Regenerative
-
-    chosen = registry.choose(method, job, options)
-    if job.query.ask is not Ask.GAMMA:
-        return None
     try:
-        if (exact := plan.solved(job, _SOLVED_STATES)).method == "proof":
-            return None
-        value, estimator = exact.value, within_time(job, lambda: registry.build(chosen, job))
-        if not isinstance(estimator, Regenerative) or estimator.anchors > 1:
-            return None
-        proposal = estimator.proposal
-        if proposal and (proposal._modes() or proposal.initial_memory() is not None):
-            return None
-
-        def log_chances(states: np.ndarray) -> np.ndarray:
-            if np.isnan(logs := estimator.log_chances(states)).any():
-                raise UnsupportedError("the proposal depends on more than the state")
-            return logs
-
-        moment = solver.second_moment(job.model, job.query, log_chances, max_states=_SOLVED_STATES)
-    except (CancelledError, NoPromiseError, UnsupportedError):
+        value, variance = value_and_variance(job, method, options, _SOLVED_STATES)
+    except UnsupportedError:  # sampling refuses in its turn what the method does not cover
         return None
-    if not moment:  # it underflowed
-        return None
-    variance = max(moment / value / value - 1, 0.0)
     return {"value": value, "relative_variance": variance, "floor": _RESOLVED}
 
 

@@ -129,10 +129,10 @@ def watch(
     return Call(now, step.is_busy(now.lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
 
 
-def replay(setup: Setup, proposal: Proposal, steps: Steps) -> Float[Array, " steps"]:
-    """The log-probability that `proposal` gives to recorded choices, flattened to one axis."""
+def context_of(setup: Setup, steps: Steps) -> Context:
+    """What the proposal saw at recorded steps, flattened to one axis."""
     seen = {name: getattr(steps, name) for name in ("reward", "hit", "weight", "mode", "memory")}
-    context = Context(
+    return Context(
         dynamics=setup.dynamics,
         homes=setup.anchors,
         discount=setup.nodes[0, 0].real,
@@ -140,7 +140,11 @@ def replay(setup: Setup, proposal: Proposal, steps: Steps) -> Float[Array, " ste
         rates=setup.dynamics.rates(steps.state).astype(jnp.float64),
         **seen,
     )
-    return log_share(*masses(proposal, context), steps.event)
+
+
+def replay(setup: Setup, proposal: Proposal, steps: Steps) -> Float[Array, " steps"]:
+    """The log-probability that `proposal` gives to recorded choices."""
+    return log_share(*masses(proposal, context_of(setup, steps)), steps.event)
 
 
 @compiled
