@@ -22,6 +22,8 @@ _SIGNS = {
     "sweep's plot": rb'(?s)<\?xml.*? width="547\.2pt" height="273\.6pt".*Matplotlib'
     rb"|\x89PNG.{8}IHDR\0\0\x04\x74\0\0\x02\x3a.*Matplotlib"
     rb"|%PDF-1\.4\n%\xac\xdc \xab\xba.*/MediaBox \[ 0 0 547\.2 273\.6 \]",
+    "comparison's table": rb'"method","value","low","high","relative_variance",',
+    "comparison's LaTeX table": rb"% jaxrare compare\r?\n",
     "report": rb'(?s)<!DOCTYPE html>.{,400}img-src data:;.{,99}<link rel="icon" href="data:,">',
     "proposal": rb'(?s).{8}\{"__metadata__":\{"jaxrare":.{,99}"kind\\": ?\\"proposal',
 }

@@ -7,7 +7,7 @@ import inspect
 import typer.main
 
 import jaxrare as rare
-from jaxrare import cli
+from jaxrare import cli, functional
 from jaxrare.methods import registry
 from jaxrare.samplers.job import new_job
 from tests.support import ROOT
@@ -22,6 +22,7 @@ MEMBERS = {
     ],
     "Learned": [],
     "BiasedRates": [],
+    "ValueProposal": ["log_value"],
 }
 
 
@@ -61,6 +62,11 @@ def surface():
     for name in rare.__all__:
         thing = getattr(rare, name)
         yield from of_class(name, thing) if inspect.isclass(thing) else parameters(name, thing)
+    for name in functional.__all__:
+        if inspect.isclass(thing := getattr(functional, name)):
+            yield from (f"functional.{name}.{m}" for m in vars(thing) if m[0] != "_")
+        else:
+            yield from parameters(f"functional.{name}", thing)
     for name in registry.names():
         yield f"method {name}"
         yield from (f"method {name} option {option}" for option in registry.defaults(name))

@@ -10,6 +10,8 @@ from jaxrare.cli import clock
 from jaxrare.cli import options as opt
 
 _METHODS = "The methods to run. The default is crude,bfb,zva,learned."
+_SEEDS = "Run each method with so many seeds, for an error bar on its gain."
+_OUTPUT = "Also write the table to a .csv or .tex file."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,8 @@ def compare(
     proposal: Annotated[
         opt.Texts, opt.text("--proposal", "FILE", "A saved proposal to run beside them.")
     ] = None,
+    seeds: Annotated[str | None, opt.text("--seeds", "N", _SEEDS)] = None,
+    output: Annotated[str | None, opt.text("--output", "FILE", _OUTPUT, "-o")] = None,
     as_json: opt.Json = False,
 ) -> None:
     """Run methods side by side, each with the same budget and seed.
@@ -32,11 +36,15 @@ def compare(
     An --option goes to each method that has it, and one such as bfb.p=0.8 to that method alone.
     """
     from jaxrare.cli import request, results, terminal
-    from jaxrare.studies import comparison
+    from jaxrare.studies import comparison, comparison_result
 
     given = request.settings(budget)
     given["options"] = request.pairs("--option", option)
+    given["seeds"] = 1 if seeds is None else request.count("--seeds", seeds)
     ask = request.read(subject)
+    if output is not None:
+        kind = comparison_result.KINDS[comparison_result.suffix_of(output)]
+        request.require_output(output, kind, ask.model, None)
     question = ask.only_question("compare")
     saved = [rare.load_proposal(path, ask.model) for path in proposal or ()]
     if ways := [*request.items("--method", method), *saved]:
@@ -47,12 +55,12 @@ def compare(
     if as_json:
         terminal.say_json(found.to_dict())
     else:
-        notes = [f"{s.label}: {s.result.advice}" for s in found.standings if s.result]
         terminal.say(
             results.heading(ask.model),
             *str(found).split("\n"),
-            *(note for note in notes if not note.endswith(": ")),
             *(f"Assumed: {text}" for text in ask.model.assumptions),
         )
-    promised = found.results and all(result.status.is_promise for result in found.results)
+    if output is not None:
+        found.save(output)
+    promised = found.results and all(r.status.is_promise for s in found.standings for r in s.runs)
     raise typer.Exit(0 if promised else results.NO_PROMISE)

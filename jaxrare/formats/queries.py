@@ -87,6 +87,19 @@ def down_condition(model: Model, down: str | Expr | None) -> Expr:
     return down
 
 
+def number(model: Model, written: str | Expr, role: str) -> Expr:
+    """A user's number over the model's variables, as text or already built."""
+    if isinstance(written, str):
+        from jaxrare.formats.prism.syntax import parse_expression
+
+        node = parse_expression(Source(role, written, numbered=False))
+        return scope_of(model).typed(node, "real", role)
+    foreign = expr.variables_of(written) - set(model.rows)
+    if foreign := foreign | (expr.parameters_of(written) - set(model.parameters)):
+        raise InvalidInputError(f"{role} reads '{min(foreign)}', which {model.name} does not have")
+    return expr.as_number(written) if written.kind == "bool" else written
+
+
 def _labels(model: Model) -> str:
     names = ", ".join(list(model.labels)[:20])
     return f"Its labels are: {names}." if names else "It has no labels."

@@ -45,6 +45,20 @@ class Seconds:
     total: float = 0.0
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What fitting the proposal did.
+
+    Attributes:
+        steps: Of gradient descent on the second moment.
+        variance_before: Relative, per path, in tuning's first batch; `variance_after` in its last.
+    """
+
+    steps: int
+    variance_before: float
+    variance_after: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Attempt:
     """A route of a plan that was tried, and why it was taken or left."""
@@ -112,6 +126,7 @@ class Result:
         paths: Every independent path behind the estimate, a ratio's denominator included.
         assumptions: What the reader had to decide about the model.
         plan: The routes that were tried, in order.
+        tuning: None for a method that fits nothing.
         target: The verdict, if a target was given.
         sensitivities: By the name of each real parameter, if they were asked for.
         hours_per_unit: The model's unit of time, if it states one.
@@ -139,6 +154,7 @@ class Result:
     sensitivities: Mapping[str, Sensitivity] | None = None
     hours_per_unit: float | None = None
     complement: Result | None = None
+    tuning: Tuning | None = None
 
     @property
     def relative_variance(self) -> float | None:
@@ -153,7 +169,7 @@ class Result:
         """The object that `--json` prints. Infinity is "inf", and NaN is None."""
         fields = {"format": RESULT_FORMAT, **dataclasses.asdict(self)}
         fields["complement"] = self.complement and self.complement.to_dict()
-        optional = ("target", "sensitivities", "hours_per_unit", "complement")
+        optional = ("target", "sensitivities", "hours_per_unit", "complement", "tuning")
         asked = {key: fields.pop(key) for key in optional}
         asked = {key: found for key, found in asked.items() if found is not None}
         return strict_json({**fields, "relative_variance": self.relative_variance, **asked})

@@ -10,7 +10,7 @@ from jaxrare import solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import TooLargeError
 from jaxrare.limits import Limits
-from jaxrare.results.result import Result, Seconds, Status
+from jaxrare.results.result import Result, Seconds, Status, Tuning
 from jaxrare.run import sampling, stopping
 from jaxrare.run.checkpoint import Checkpoint
 from jaxrare.run.gate import SecondOpinion
@@ -86,6 +86,12 @@ def _exact(job: Job, method: str, value: float, low: float, high: float) -> Run:
     return Run(job, result)
 
 
+def _tuning(history: tuple[Any, ...]) -> Tuning:
+    before, after = (float(history[k].relative_variance) for k in (0, -1))
+    steps = sum(step.moved for step in history)
+    return Tuning(steps=steps, variance_before=before, variance_after=after)
+
+
 def simulate(
     job: Job,
     name: str,
@@ -141,5 +147,6 @@ def simulate(
         paths=verdict.paths,
         transitions=verdict.transitions,
         seconds=watch.seconds(job.elapsed),
+        tuning=_tuning(estimator.history) if estimator and estimator.history else None,
     )
     return Run(job, result, estimator, drawn, verdict.bias, verdict.decided, watch=watch)

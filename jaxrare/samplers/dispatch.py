@@ -12,11 +12,13 @@ _ESTIMATORS = {  # by name, since a run needs one and importing takes time
     "cycles": "jaxrare.samplers.cycles.regenerative:Regenerative",
     "timed": "jaxrare.samplers.timed.estimator:Timed",
     "clocks": "jaxrare.samplers.clocks.replicas:Replicas",
+    "given": "jaxrare.samplers.clocks.given:Given",
 }
 
 
 def estimator_for(job: Job, proposal: Proposal) -> Steered:
-    return pkgutil.resolve_name(_ESTIMATORS[proposal._sampler]).of(job, proposal)
+    kind = "given" if job.model.has_clocks and proposal._sampler == "cycles" else proposal._sampler
+    return pkgutil.resolve_name(_ESTIMATORS[kind]).of(job, proposal)
 
 
 def plain_estimator(job: Job) -> Steered:

@@ -149,6 +149,11 @@ class Steered(Estimator):
     def recorder(self, seed: np.random.SeedSequence) -> Recorder | None:
         """From a proposal, a seed and a count to so many paths; None if nothing is steered."""
 
+    @property
+    def tunable(self) -> Proposal:
+        """The proposal as a recorder takes it."""
+        return self.proposal
+
     def steered_by(self, job: Job, proposal: Proposal) -> Steered:
         """The same with another proposal."""
         return self.of(job, proposal)

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import math
+import numbers
+import statistics
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -10,121 +14,43 @@ from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
 from jaxrare.methods import registry
 from jaxrare.model.measures import Ask, Measure, Property, Query
 from jaxrare.model.model import Model
-from jaxrare.results import display
-from jaxrare.results.result import Result, strict_json
+from jaxrare.results.result import Result
 from jaxrare.run import plan
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.samplers.job import new_job as new_job_for
+from jaxrare.studies.comparison_result import Comparison, Standing
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
 
     Entry: TypeAlias = str | Proposal | tuple[str | Proposal, Mapping[str, Any]]
 
-COMPARISON_FORMAT = 1
+_MOST_SEEDS = 1000
+_BRIEF = 1.0  # seconds; a first run so short is made again, as imports would be much of its time
 _CRUDE_PATHS = 2**17
 _SOLVED_STATES = 500_000
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Standing:
-    """How one method did.
-
-    Attributes:
-        label: Its name, with the options that it was given.
-        result: None if it refused.
-        variance_time: The squared relative error times the seconds of tuning and sampling.
-            Compiling is left out. None where no interval can be trusted.
-        gain: Crude simulation's `variance_time` over this one.
-    """
-
-    label: str
-    result: Result | None = None
-    refusal: str = ""
-    variance_time: float | None = None
-    gain: float | None = None
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Comparison:
-    """Methods on equal budgets. Printing it gives a table.
-
-    Attributes:
-        exact: The numerical value; None if the model is too large, or not Markovian.
-        gain_is_bound: Crude simulation saw too few failures to measure its variance, so the
-            least that it could be stands in: (1 - h) / h per path, where h is a path's chance of
-            failing. For `gamma` that is its variance, and this is False.
-    """
-
-    standings: tuple[Standing, ...]
-    exact: float | None
-    gain_is_bound: bool = False
-
-    @property
-    def results(self) -> tuple[Result, ...]:
-        """Those of the methods that ran, in order."""
-        return tuple(standing.result for standing in self.standings if standing.result)
-
-    @property
-    def refusals(self) -> dict[str, str]:
-        """Why each of the others did not, by its label."""
-        return {s.label: s.refusal for s in self.standings if s.result is None}
-
-    def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints. Each result has `label`, `variance_time` and `gain`."""
-        results = [
-            s.result.to_dict()
-            | {"label": s.label, "variance_time": s.variance_time, "gain": s.gain}
-            for s in self.standings
-            if s.result
-        ]
-        refused = [{"label": label, "reason": why} for label, why in self.refusals.items()]
-        figures = {"exact": self.exact, "gain_is_bound": self.gain_is_bound, "refused": refused}
-        return strict_json({"format": COMPARISON_FORMAT, "results": results, **figures})
-
-    def __str__(self) -> str:
-        rows = [["method", "estimate", "interval", "rel. variance", "var x time", "gain", "status"]]
-        for standing in self.standings:
-            if result := standing.result:
-                low, high = result.interval or (None, None)
-                bound = self.gain_is_bound and standing.gain is not None
-                rows.append(
-                    [
-                        standing.label,
-                        display.number(result.value, 6),
-                        f"[{display.number(low, 6)}, {display.number(high, 6)}]"
-                        if result.interval
-                        else "-",
-                        display.number(result.relative_variance),
-                        display.number(standing.variance_time),
-                        ">" * bound + display.number(standing.gain),
-                        str(result.status),
-                    ]
-                )
-        if self.exact is not None:
-            rows.append(["exact", display.number(self.exact, 6), *[""] * 5])
-        notes = [f"{label}: refused: {why}" for label, why in self.refusals.items()]
-        return display.as_text([*display.columns(rows), *notes])
 
 
 def compare(
     model: Model,
     measure: Measure | Property,
     *,
-    methods: Iterable[Entry] = ("crude", "bfb", "zva", "learned"),
+    methods: Iterable[Entry] | Mapping[str, Entry] = ("crude", "bfb", "zva", "learned"),
     max_seconds: float = 10.0,
     paths: int | None = None,
     rel_error: float = 0.01,
     confidence: float = 0.95,
     seed: int = 0,
+    seeds: int | Iterable[int] = 1,
     options: Mapping[str, Any] | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Comparison:
     """Run methods one after another, each with the same budget and seed, as `estimate` would.
 
     Args:
-        methods: Names, proposals, or pairs of either and its options.
-        max_seconds: For each method, tuning included. The numerical solver gets as much.
+        methods: Names, proposals, or pairs of either and its options. A dict names the rows.
+        seeds: How many to run each method with, from `seed` on; or the seeds themselves.
+        max_seconds: For each run, tuning included. The numerical solver gets as much.
         options: Each goes to every method that has it. A key "bfb.p" goes to that method alone.
 
     Returns:
@@ -149,26 +75,61 @@ def compare(
         )
 
     new_job()  # a fault in the question itself is no method's refusal
-    standings = []
-    for label, method, given in entries:
+    chosen = [new_job(seed=own).seed for own in _seeds(seed, seeds)]
+
+    def standing(label: str, method: str | Proposal, given: Any, **changes: Any) -> Standing:
         try:
-            result = plan.answer(new_job(), method, given)
-            standings.append(Standing(label=label, result=result, variance_time=_cost(result)))
+            runs = [plan.answer(new_job(seed=own, **changes), method, given) for own in chosen]
+            if 0 < runs[0].seconds.tune + runs[0].seconds.sample < _BRIEF:
+                runs[0] = plan.answer(new_job(seed=chosen[0], **changes), method, given)
         except UnsupportedError as refusal:
-            standings.append(Standing(label=label, refusal=refusal.cause))
-    exact = _exact(new_job())
-    crude, is_bound = _crude_cost(standings, exact, new_job)
-    for number, standing in enumerate(standings):
-        if crude and standing.variance_time:
-            gain = crude / standing.variance_time
-            standings[number] = dataclasses.replace(standing, gain=gain)
+            return Standing(label=label, refusal=refusal.cause)
+        cost, error = _mean([_cost(run) for run in runs])
+        return Standing(
+            label=label, runs=tuple(runs), variance_time=cost, variance_time_error=error
+        )
+
+    standings, exact = [standing(*entry) for entry in entries], _exact(new_job())
+    if not any(own.variance_time for own in standings):
+        return Comparison(standings=tuple(standings), exact=exact)
+    listed = (s for s, entry in zip(standings, entries, strict=True) if entry[1:] == ("crude", {}))
+    crude = next(listed, None) or standing("crude", "crude", {}, paths=_CRUDE_PATHS)
+    cost, error, is_bound = _crude_cost(crude, standings, exact, new_job)
+    for number, own in enumerate(standings):
+        if cost and own.variance_time:
+            gain, spread = cost / own.variance_time, None
+            if error is not None and own.variance_time_error is not None:
+                spread = math.hypot(error / cost, own.variance_time_error / own.variance_time)
+                spread *= gain * (own is not crude)
+            standings[number] = dataclasses.replace(own, gain=gain, gain_error=spread)
     return Comparison(standings=tuple(standings), exact=exact, gain_is_bound=is_bound)
+
+
+def _seeds(first: int, seeds: Any) -> list[int]:
+    if isinstance(seeds, numbers.Integral) and not isinstance(seeds, bool):
+        seeds = range(first, first + min(int(seeds), _MOST_SEEDS + 1))
+    listed = list(itertools.islice(seeds, _MOST_SEEDS + 1)) if isinstance(seeds, Iterable) else []
+    if not 0 < len(listed) <= _MOST_SEEDS or any(listed.count(own) > 1 for own in listed):
+        raise InvalidInputError(
+            f"seeds must be a count, or a list of different seeds, from 1 to {_MOST_SEEDS:,} in all"
+        )
+    return listed
+
+
+def _mean(figures: list[Any]) -> tuple[float | None, float | None]:
+    """With its standard error, if there are several. Nothing, if any is missing."""
+    if None in figures:
+        return None, None
+    error = statistics.stdev(figures) / math.sqrt(len(figures)) if figures[1:] else None
+    return statistics.fmean(figures), error
 
 
 def _entries(
     methods: Any, shared: Mapping[str, Any]
 ) -> list[tuple[str, str | Proposal, dict[str, Any]]]:
     """Each method's label and options, checked before any of them runs."""
+    names = [*map(str, methods)] if isinstance(methods, Mapping) else []
+    methods = methods.values() if names else methods
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         methods = [methods]
     entries: list[tuple[str, str | Proposal, dict[str, Any]]] = []
@@ -188,6 +149,7 @@ def _entries(
         given.update(own)
         registry.read_options(name, known, given)
         label = f"{name}({', '.join(f'{k}={v}' for k, v in given.items())})" if given else name
+        label = names[len(entries)] if names else label
         twins = sum(other.partition(" #")[0] == label for other, _, _ in entries)
         entries.append((f"{label} #{twins + 1}" if twins else label, method, given))
     if not entries:
@@ -215,27 +177,22 @@ def _exact(job: Job) -> float | None:
 
 
 def _crude_cost(
-    standings: list[Standing], exact: float | None, new_job: Callable[..., Job]
-) -> tuple[float | None, bool]:
-    """Crude simulation's variance × time, and whether that is only a lower bound."""
-    trusted = [s.result for s in standings if s.result and s.variance_time]
-    if not trusted:
-        return None, False
+    crude: Standing, standings: list[Standing], exact: float | None, new_job: Callable[..., Job]
+) -> tuple[float | None, float | None, bool]:
+    """Crude simulation's variance × time, its error, and whether it is only a lower bound."""
+    if crude.variance_time or not crude.runs or not all(run.paths for run in crude.runs):
+        return crude.variance_time, crude.variance_time_error, False
+    trusted = [own.runs[0] for own in standings if own.variance_time]
+    best = min(trusted, key=lambda result: result.standard_error / abs(result.value))
+    job = new_job(paths=None, rel_error=0.1)
     try:
-        crude = next((s.result for s in standings if s.label == "crude"), None) or plan.answer(
-            new_job(paths=_CRUDE_PATHS), "crude", {}
-        )
-        if (measured := _cost(crude)) or not crude.paths:
-            return measured, False
-        best = min(trusted, key=lambda result: result.standard_error / abs(result.value))
-        job = new_job(paths=None, rel_error=0.1)
         chance = _chance_to_score(job, best.value if exact is None else exact)
     except UnsupportedError:
-        return None, False
+        return None, None, False
     if not chance or chance >= 1:
-        return None, False
-    cost = (1 - chance) / chance * crude.seconds.sample / crude.paths
-    return cost, job.query.ask is not Ask.GAMMA
+        return None, None, False
+    costs = [(1 - chance) / chance * run.seconds.sample / run.paths for run in crude.runs]
+    return *_mean(costs), job.query.ask is not Ask.GAMMA
 
 
 def _chance_to_score(job: Job, value: float) -> float | None:

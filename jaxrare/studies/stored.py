@@ -16,7 +16,14 @@ from jaxrare.formats.text import read_text
 from jaxrare.results.result import RESULT_FORMAT, Result, Sensitivity
 from jaxrare.studies.sweep_result import Distribution, Point, Sweep
 
-_NAN_IF_NULL = ("value", "standard_error", "derivative", "elasticity", "elasticity_error")
+_NAN_IF_NULL: tuple[str, ...] = (
+    "value",
+    "standard_error",
+    "derivative",
+    "elasticity",
+    "elasticity_error",
+)
+_NAN_IF_NULL += ("variance_before", "variance_after")
 _BY_NAME = ("constants", "point")
 _Values = dict[str, bool | int | float | str]
 

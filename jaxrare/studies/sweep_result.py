@@ -105,7 +105,7 @@ class Sweep:
             rows.append(row + [loss and loss.value, *ends] * losses)
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerows([_cell(value) for value in row] for row in rows)
+        writer.writerows([csv_cell(value) for value in row] for row in rows)
         return text.getvalue()
 
     def plot(self) -> Figure:
@@ -146,7 +146,7 @@ def suffix_of(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def _cell(value: Any) -> Any:
+def csv_cell(value: Any) -> Any:
     if isinstance(value, bool):
         return display.constant(value)
     if isinstance(value, str):

@@ -97,13 +97,13 @@ def tune(
     Args:
         enough: A relative variance under which the proposal is left as it is.
     """
-    proposal = proposal or estimator.proposal
+    proposal = proposal or estimator.tunable
     if not jax.tree.leaves(split(proposal)[0]):
         raise InvalidInputError(f"{type(proposal).__name__} has no floating-point field to tune")
     if (record := estimator.recorder(job.tuning_seed(0, 0))) is None:
         return Tuned(proposal, (), Ending.NOT_NEEDED)
     # Where a sampler launches by modes, it keeps a share for each of them itself.
-    if mixes := proposal._sampler != "clocks" and proposal._modes() is None:
+    if mixes := not job.model.has_clocks and proposal._modes() is None:
         start = eqx.combine(*split(proposal))
         record = functools.partial(_mixed, record, start, Directed.of(estimator.setting))
     if enough:
@@ -184,7 +184,7 @@ def _descend(
     """Keep the proposal that did best on fresh paths, or its update if it was the last."""
     numbers, rest = split(proposal)
     optimiser, history = _Optimiser(optimizer, steps, numbers), list[Step]()
-    best, least, count, ended, moves = proposal, math.inf, size, Ending.STEPS, 0
+    best, least, count, ended = proposal, math.inf, size, Ending.STEPS
     proposal = eqx.combine(numbers, rest)
     try:
         while len(history) < steps:
@@ -213,13 +213,16 @@ def _descend(
                 if not _is_finite(numbers := optimiser.moved(proposal, batch, slopes)):
                     ended = Ending.NOT_FINITE
                     break
-                proposal, moves = eqx.combine(numbers, rest), moves + 1
+                proposal, history[-1] = (
+                    eqx.combine(numbers, rest),
+                    dataclasses.replace(step, moved=True),
+                )
                 best = proposal if leads and len(history) == steps else best
             # There is no gradient without failures, so a poor sample is followed by a larger one.
             count = min(int(size * np.clip(_SCORING * (1 + batch.spread), 1, _LARGEST)), 4 * count)
     except CancelledError:
         ended = Ending.TIME
-    if ended is Ending.STEPS and not moves:
+    if ended is Ending.STEPS and not any(step.moved for step in history):
         ended = Ending.NOT_FINITE if any(step.value for step in history) else Ending.NO_HITS
     if len(history) == steps and (stretch := steps // 4) >= _SMOOTHED:
         # Near a flat optimum, the noise in one batch's variance is no guide to the best step.

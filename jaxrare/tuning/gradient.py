@@ -41,6 +41,7 @@ class Step:
         transitions: Per path.
         seconds: Since the run began.
         proposal: As it was then. None in the rounds in which `learned` fits its value.
+        moved: Whether a step of descent followed.
     """
 
     value: float
@@ -48,6 +49,7 @@ class Step:
     transitions: float
     seconds: float = dataclasses.field(default=math.nan, compare=False)
     proposal: Any = dataclasses.field(default=None, compare=False, repr=False)
+    moved: bool = False
 
     @property
     def parameters(self) -> Any:

@@ -1,3 +1,4 @@
+import csv
 import json
 
 import numpy as np
@@ -106,6 +107,37 @@ def test_compare_gives_each_method_the_same_budget():
     assert biased["variance_time"] == pytest.approx(biased["relative_variance"] / 2**16 * seconds)
     assert biased["gain"] == pytest.approx(crude["variance_time"] / biased["variance_time"])
     assert crude["gain"] == 1 and printed["format"] == 1 and biased["label"] == "bfb(p=0.9)"
+
+
+def test_compare_makes_a_table_for_a_paper(tmp_path):
+    methods = {"plain": "crude", "=<b>50%_$\\": ("bfb", {"p": 0.9}), "timed": "changed-rates"}
+    found = compare(example1(0.01), rare.Gamma(), methods=methods, paths=2**16, seed=3, seeds=3)
+    crude, biased, _ = found.standings
+    assert [run.seed for run in biased.runs] == [3, 4, 5]
+    low, high = biased.interval
+    assert low < found.exact < high
+    assert high - low == pytest.approx(np.ptp(biased.result.interval) / 3**0.5, rel=0.05)
+    costs = [
+        r.relative_variance / r.paths * (r.seconds.tune + r.seconds.sample) for r in biased.runs
+    ]
+    assert biased.variance_time_error == pytest.approx(np.std(costs, ddof=1) / 3**0.5)
+    assert biased.gain == pytest.approx(crude.variance_time / np.mean(costs))
+    assert biased.gain_error > biased.gain * biased.variance_time_error / biased.variance_time
+    assert "±" in str(found) and "&lt;b&gt;" in found._repr_html_()
+
+    for name in ("t.csv", "t.csv", "t.tex", "t.tex"):
+        found.save(tmp_path / name)
+    _, row, refused = csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
+    assert (row["method"], float(row["gain"])) == ("'=<b>50%_$\\", biased.gain)
+    assert refused["status"] == "refused"
+    latex = (tmp_path / "t.tex").read_text()
+    assert r"=\textless{}b\textgreater{}50\%\_\$\textbackslash{} & $0.005" in latex
+    assert r"\times 10^{-" in latex and r"\pm" in latex
+    (tmp_path / "paper.tex").write_text("mine")
+    with pytest.raises(rare.InvalidInputError, match="overwrite"):
+        found.save(tmp_path / "paper.tex")
+    with pytest.raises(rare.InvalidInputError, match="different seeds"):
+        compare(example1(0.01), rare.Gamma(), seeds=[1, 1])
 
 
 def test_compare_lists_a_refusal_and_goes_on():

@@ -167,6 +167,17 @@ def test_the_optimiser_sees_the_proposals_own_pytree_in_the_strictest_jax():
     assert not tuned.history[1].parameters.slope.any()
 
 
+def test_a_result_says_what_tuning_did(tmp_path):
+    model, options = MODELS["units"], {"steps": 8}
+    result = rare.estimate(model, rare.Gamma(), method="tuned-bias", paths=2**16, options=options)
+    before = exact_second_moment(model, 0.0) / rare.solve(model, rare.Gamma()).value ** 2 - 1
+    assert result.tuning.steps == 8
+    assert result.tuning.variance_before == pytest.approx(before, rel=0.1)
+    assert result.tuning.variance_after == pytest.approx(result.relative_variance, rel=0.15)
+    result.save(tmp_path / "result.json")
+    assert rare.load_result(tmp_path / "result.json").tuning == result.tuning
+
+
 def test_tuning_that_falls_short_says_why(monkeypatch):
     assert tune_bias(optimizer=optax.scale(np.inf), steps=3).ended == "not_finite"
     monkeypatch.setattr("jaxrare.limits.Limits.tuning_share", 0)

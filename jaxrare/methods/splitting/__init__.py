@@ -4,7 +4,7 @@ from jaxrare.methods.method import MARKOV, TIME_FREE, Method
 from jaxrare.model.measures import Ask
 
 _B = f"{__name__}.builders:"
-_LEVELS = {"sets": "", "step": 0.0, "failures": ""}
+_LEVELS = {"sets": "", "importance": "", "step": 0.0, "failures": ""}
 _BRANCHING = {**_LEVELS, "levels": 0, "continuations": 0}
 _FIRST_FAILURE = TIME_FREE.where(
     f"gamma and mttf of {MARKOV.text}", lambda job: job.query.ask in (Ask.GAMMA, Ask.TOTAL)

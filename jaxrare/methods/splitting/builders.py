@@ -15,6 +15,7 @@ from jaxrare.engine.dynamics import Function
 from jaxrare.engine.importance import distance_importance
 from jaxrare.engine.table import Listing, Table, padded
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
+from jaxrare.formats.queries import number as read_number
 from jaxrare.methods.splitting import levels
 from jaxrare.model import expr
 from jaxrare.model.measures import Gamma
@@ -78,12 +79,33 @@ def _exact_values(job: Job, setting: Setting) -> tuple[Table, np.ndarray]:
     return Table.of(setting.chain, [listing]), padded([values])
 
 
+def _own_importance(job: Job, setting: Setting) -> branching.OwnImportance | None:
+    given = job.options["importance"]
+    if isinstance(given, str) and not given:
+        return None
+    if isinstance(given, str | expr.Expr):
+        tree = read_number(job.model, given, "importance")
+        return branching.OwnImportance(Function.of(setting.chain.program([tree], "real")))
+    if not callable(given):
+        raise InvalidInputError(
+            f"importance must be an expression or a function of the state, not {given!r}"
+        )
+    return branching.OwnImportance(given)
+
+
 def _candidates(job: Job, variant: str, *, fixed: bool) -> list[Branching]:
     """An estimator for each step that the pilot should try. They share one program."""
     setting, sets, step = job.setting(), job.options["sets"], job.options["step"]
     most = job.options["levels"] or _MOST_LEVELS
-    if not 0 <= step < math.inf or (variant != "rarity" and not step.is_integer()):
-        wanted = "a positive number" if variant == "rarity" else "a whole number, 1 or more"
+    own = _own_importance(job, setting)
+    if own and (sets or variant != "forward-steps"):
+        rival = "sets" if sets else "variant"
+        raise InvalidInputError(
+            f"give `importance` or `{rival}`, not both: each says where paths branch"
+        )
+    counts = variant != "rarity" and not own
+    if not 0 <= step < math.inf or (counts and not step.is_integer()):
+        wanted = "a whole number, 1 or more" if counts else "a positive number"
         raise InvalidInputError(f"the option 'step' must be {wanted}, not {step!r}")
     if most > _MOST_LEVELS:
         raise InvalidInputError(f"the option 'levels' must be {_MOST_LEVELS} or less, not {most}")
@@ -102,9 +124,11 @@ def _candidates(job: Job, variant: str, *, fixed: bool) -> list[Branching]:
         inside = Function.of(setting.chain.program(tests, "bool"))
         return [Branching(setting, dataclasses.replace(rule, sets=inside), levels=len(tests))]
 
-    importance = distance_importance(setting)
+    importance = own or distance_importance(setting)
     mark = float(np.asarray(branching.progress(importance, setting.chain.start[:, None]))[0])
-    distance = max(int(-mark), 1)
+    if not math.isfinite(mark):
+        raise InvalidInputError(f"importance must be finite, and is {mark} in the start state")
+    distance = _MOST_LEVELS if own else max(int(-mark), 1)
     if variant != "rarity":
         rule, depth = dataclasses.replace(rule, importance=importance), distance
         unit = math.ceil(distance / _MOST_LEVELS)

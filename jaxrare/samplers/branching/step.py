@@ -14,6 +14,7 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -25,9 +26,25 @@ from jaxrare.engine.driver import Call, repeat
 from jaxrare.engine.dynamics import Dynamics, Function
 from jaxrare.engine.importance import Importance
 from jaxrare.engine.table import Table
+from jaxrare.errors import InvalidInputError
 
 _UNROLLED = 48  # events
 _PATIENCE = 6  # blocks between two returns to the host
+
+
+class OwnImportance(eqx.Module):
+    """A user's importance function: an expression, or any JAX function of one state."""
+
+    function: Any
+
+    def here(self, state: Int[Array, "variables lanes"]) -> Float[Array, " lanes"]:
+        if isinstance(self.function, Function):
+            return self.function(state)[0]
+        values = jax.vmap(lambda one: jnp.asarray(self.function(one), jnp.float64), 1)(state)
+        if values.size != state.shape[1]:
+            cause = f"importance must return one number, not shape {values.shape[1:]}"
+            raise InvalidInputError(cause)
+        return values.ravel()
 
 
 class Rule(eqx.Module):
@@ -42,7 +59,7 @@ class Rule(eqx.Module):
     """
 
     sets: Function | None
-    importance: Importance | None
+    importance: Importance | OwnImportance | None
     step: Float[Array, ""]
     fixed: Bool[Array, ""]
     in_a_row: Float[Array, ""]
@@ -346,5 +363,5 @@ def advance(
 
 
 @compiled
-def progress(importance: Importance, state: Int[Array, "variables lanes"]) -> Array:
+def progress(importance: Any, state: Int[Array, "variables lanes"]) -> Array:
     return importance.here(state)

@@ -20,7 +20,7 @@ from jaxrare.engine.proposal import normalise
 from jaxrare.samplers.clocks import steering
 from jaxrare.samplers.clocks.mode_tables import ModeTables, cell
 from jaxrare.samplers.clocks.mode_values import saturate
-from jaxrare.samplers.clocks.steering import ClockProposal, Decision, Sight, Winding
+from jaxrare.samplers.clocks.steering import ClockProposal, Decision, Seen, Sight, Winding
 from jaxrare.samplers.clocks.walk import Launches
 
 _CAUTIOUS = 12  # steps over which caution halves
@@ -107,6 +107,15 @@ def _suggestion(
     return 1 - (alone - 1) * jnp.expm1(-room)
 
 
+def _race_rates(dynamics: ClockDynamics, sight: Sight, others: Array, waits: Array) -> Array:
+    """As `Seen.rates`."""
+    lanes = jnp.arange(len(sight.window))
+    events = jnp.concatenate([sight.events, others])
+    hazards = sight.hazard / jnp.where(sight.window > 0, sight.window, 1)
+    rates = jnp.concatenate([hazards, 1 / jnp.maximum(_own(waits, others, np.inf), 1e-100)])
+    return jnp.zeros((dynamics.nothing, len(lanes))).at[events, lanes].max(rates, mode="drop")
+
+
 def _immediate_masses(
     dynamics: ClockDynamics, tables: ModeTables, lanes: Excursions, chances: Array, caution: Array
 ) -> Array:
@@ -159,6 +168,9 @@ def step(
     worth = jnp.maximum(look_up(tables.worth, row) - ~first * look_up(tables.value, row), 0)
     terms = (rest, linear, power, order)
     sight = Sight(lives, hazard, worth, window, *terms, depth, caution, hit, first)
+    if proposal._sees_state:
+        rates = _race_rates(dynamics, sight, look_up(tables.others, mode), waits)
+        sight = sight._replace(seen=Seen(paths.state, rates, paths.age, earning, lanes.weight))
     pushes = moves & (hazard > 0).any(axis=0)
     push = draw.once(steering.guarded_push(proposal, draw.once(sight)))
 

@@ -26,6 +26,21 @@ _FLOOR = 0.02  # under each chance that a proposal gives, whatever it believes
 _FAR_CHANCE, _FAR_MEAN = 0.04, 15.0  # a glance far into the tail of each scheduled law
 
 
+class Seen(NamedTuple):
+    """The fields of a `Context` that differ between paths with clocks.
+
+    Attributes:
+        rates: For the mode's lives, the mean hazard within the window; for its scheduled clocks,
+            one over the time that they have left; 0 for all other events.
+    """
+
+    state: Int[Array, "variables lanes"]
+    rates: Float[Array, "events lanes"]
+    clocks: Float[Array, "events lanes"]
+    reward: Float[Array, " lanes"]
+    weight: Float[Array, " lanes"]
+
+
 class Sight(NamedTuple):
     """What a proposal may look at when it forces a failure.
 
@@ -39,6 +54,7 @@ class Sight(NamedTuple):
         caution: Falls from 1 along a path, so that what is spent on doubt stays bounded.
         hit: The path has scored, and is forced only enough to show what more could follow.
         first: This step leaves the walk, so that some life must end.
+        seen: For a proposal that asks for it.
     """
 
     events: Int[Array, "lives lanes"]
@@ -53,6 +69,7 @@ class Sight(NamedTuple):
     caution: Float[Array, " lanes"]
     hit: Bool[Array, " lanes"]
     first: Bool[Array, " lanes"]
+    seen: Seen | None = None
 
 
 class Push(NamedTuple):
@@ -98,6 +115,7 @@ class ClockProposal(Proposal):
     """
 
     _sampler: ClassVar[str] = "clocks"
+    _sees_state: ClassVar[bool] = False
     _descents: ClassVar[tuple[tuple[int, float], ...]] = ((60, 0.25), (60, 0.25))
 
     modes: Float[np.ndarray, " modes"] | None = None

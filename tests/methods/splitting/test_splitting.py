@@ -10,6 +10,7 @@ from jaxrare.samplers.branching import step
 from jaxrare.stats.tally import summarise
 from tests.methods.models import exact, plant
 from tests.support import assert_matches
+from tests.systems import redundant_units
 
 EASY = 0.08
 
@@ -128,3 +129,27 @@ def test_branching_refuses_a_horizon_and_a_system_that_ages():
         rare.estimate(plant(), rare.Unreliability(10), method="splitting")
     with pytest.raises(rare.UnsupportedError, match="does not keep returning"):
         rare.estimate(rare.load("aging"), rare.MTTF(), method="cmie")
+
+
+@pytest.mark.parametrize(
+    ("method", "importance", "step"), [("splitting", "x/2", 0.5), ("cmie", lambda s: s[0], 1)]
+)
+def test_a_users_importance_function_says_where_paths_branch(method, importance, step):
+    model, options = redundant_units(3, 0.03), {"importance": importance, "step": step, "levels": 2}
+    result = rare.estimate(model, rare.Gamma(), method=method, options=options, rel_error=0.007)
+    assert_matches(result, rare.solve(model, rare.Gamma()).value)
+    assert result.relative_variance < 0.05 / result.value  # crude simulation has 1 / value
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"importance": "y"}, "'y'"),
+        ({"importance": 3}, "expression or a function"),
+        ({"importance": "log(x, 2)"}, "finite"),
+        ({"importance": "x", "sets": "x>1"}, "not both"),
+    ],
+)
+def test_a_wrong_importance_function_is_refused(options, cause):
+    with pytest.raises(rare.InvalidInputError, match=cause):
+        rare.estimate(redundant_units(5, 0.02), rare.Gamma(), method="splitting", options=options)

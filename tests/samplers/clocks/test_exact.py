@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import pytest
 
 import jaxrare as rare
@@ -101,3 +102,19 @@ def test_the_relative_variance_stays_bounded_as_failures_get_rarer():
     ]
     assert results[1].value / results[0].value == pytest.approx(1e-18, rel=0.05, abs=0)
     assert max(result.relative_variance for result in results) < 0.5
+
+
+class Worn(rare.Proposal):
+    odds: np.ndarray
+
+    def log_probabilities(self, context):
+        return context.is_failure * (self.odds + 0.1 * context.clocks / (1 + context.clocks.max()))
+
+
+def test_a_users_proposal_reads_the_clocks_and_is_tuned():
+    name = "fixed repair at 1e-08, unreliability"
+    _, model, measure, exact = case(name)
+    tuned = rare.tune(model, measure, Worn(np.array(-2.0)), steps=12, max_seconds=600)
+    assert tuned.history[-1].relative_variance < tuned.history[0].relative_variance / 1.5
+    assert isinstance(tuned.proposal, Worn)
+    assert_matches(estimate(name, tuned.proposal, 2**18)[0], exact, precision=0.005)

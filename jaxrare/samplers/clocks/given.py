@@ -1,0 +1,102 @@
+"""A proposal that only gives each event a chance, on a model with clocks.
+
+At each step of an excursion it weighs the mode's running lives against its scheduled clocks. The
+lives' share is the chance that one of them is forced to end before the next completion.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.engine.arrays import Array
+from jaxrare.engine.dynamics import Dynamics
+from jaxrare.engine.proposal import Context, Proposal, masses, normalise
+from jaxrare.errors import UnsupportedError
+from jaxrare.samplers.clocks.replicas import Replicas
+from jaxrare.samplers.clocks.scheme import Scheme
+from jaxrare.samplers.clocks.steering import (
+    ClockProposal,
+    Decision,
+    Push,
+    Sight,
+    Winding,
+    log_chance,
+)
+from jaxrare.samplers.job import Job
+from jaxrare.samplers.steered import Recorder, Recording
+
+
+class _Adapter(ClockProposal):
+    _sees_state: ClassVar[bool] = True
+
+    own: Any = None
+    dynamics: Any = None
+
+    def push(self, sight: Sight) -> Push:
+        assert sight.seen is not None
+        seen, dynamics = sight.seen, self.dynamics
+        context = Context(
+            dynamics=dynamics,
+            homes=dynamics.start[:, None],
+            discount=jnp.zeros(()),
+            hit=sight.hit,
+            mode=jnp.zeros(sight.hit.shape, jnp.int32),
+            **seen._asdict(),
+        )
+        chances = normalise(masses(self.own, context)[0].astype(jnp.float64))
+        lives = jnp.take_along_axis(chances, sight.events, axis=0, mode="fill", fill_value=0)
+        forced, ones = lives.sum(axis=0), jnp.ones_like(sight.window)
+        spared = jnp.where(dynamics.is_failure[:, None], 0, chances).sum(axis=0)
+        # When it is forced follows the guess, which knows how many more must come in the window.
+        return Push(lives, jnp.stack([spared, forced / 4, 3 * forced / 4]), sight.order * ones)
+
+    def stretch(self, winding: Winding) -> Array:
+        return winding.suggested
+
+
+def _log_chance(adapter: _Adapter, own: Proposal, decision: Decision) -> Array:
+    return log_chance(None, dataclasses.replace(adapter, own=own), decision)
+
+
+class Given(Replicas):
+    """Replicas under such a proposal, which alone is tuned."""
+
+    def __init__(self, scheme: Scheme, own: Any) -> None:
+        if own.initial_memory() is not None:
+            raise UnsupportedError(
+                f"{type(own).__name__} has a memory, which paths with clocks do not carry",
+                hint="Read `context.clocks` and `context.weight` instead.",
+            )
+        dynamics = Dynamics.of(scheme.timing.setting)
+        dynamics = dataclasses.replace(dynamics, is_failure=scheme.timing.is_life)
+        super().__init__(scheme, _Adapter(own=own, dynamics=dynamics))
+
+    @classmethod
+    def of(cls, job: Job, proposal: Any) -> Given:
+        scheme = Replicas.of(job, _Adapter()).scheme
+        return cls(scheme, proposal.prepare(scheme.timing.setting))
+
+    @property
+    def tunable(self) -> Proposal:
+        return self.proposal.own
+
+    def steered_by(self, job: Job, proposal: Any) -> Given:
+        return Given(self.scheme, proposal)
+
+    def recorder(self, seed: np.random.SeedSequence) -> Recorder | None:
+        if (adapted := super().recorder(seed)) is None:
+            return None
+
+        def record(own: Proposal, seed: np.random.SeedSequence, count: int) -> Recording:
+            found = adapted(dataclasses.replace(self.proposal, own=own), seed, count)
+            found.log_chance, found.fixed = (
+                _log_chance,
+                dataclasses.replace(self.proposal, own=None),
+            )
+            return found
+
+        return record
