@@ -12,6 +12,10 @@ from jaxrare.version import __version__ as __version__
 _PUBLIC = {
     "api": ("estimate", "solve", "tune"),
     "studies.design.targeting": ("meet_target",),
+    "studies.verification": ("verify",),
+    "studies.difference": ("diff",),
+    "studies.choice.choosing": ("choose",),
+    "model.goals": ("Option", "Requirement"),
     "engine.proposal": ("Context", "Proposal"),
     "engine.timed_proposal": ("TimedProposal",),
     "errors": ("InvalidInputError", "JaxrareError", "TooLargeError", "UnsupportedError"),

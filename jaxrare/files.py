@@ -25,6 +25,7 @@ _SIGNS = {
     "comparison's table": rb'"method","value","low","high","relative_variance",',
     "comparison's LaTeX table": rb"% jaxrare compare\r?\n",
     "report": rb'(?s)<!DOCTYPE html>.{,400}img-src data:;.{,99}<link rel="icon" href="data:,">',
+    "JUnit report": rb'<\?xml[^>]*>\n<testsuites name="jaxrare">',
     "proposal": rb'(?s).{8}\{"__metadata__":\{"jaxrare":.{,99}"kind\\": ?\\"proposal',
 }
 _HEAD = 2**16  # bytes

@@ -17,6 +17,7 @@ from jaxrare.cli import (
     check,
     clock,
     compare,
+    decide,
     estimate,
     explain,
     options,
@@ -35,7 +36,8 @@ _UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO, 
 
 app = typer.Typer(
     help="Estimate how rarely a dependable system fails, with an interval that can be trusted.",
-    epilog="Exit codes: 0 for a converged or exact answer, 3 for any other, 2 for bad input.",
+    epilog="Exit codes: 0 for a converged or exact answer, 3 for any other, 2 for bad input, "
+    "and 1 for a requirement that is not met.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -46,6 +48,9 @@ for _command in (
     estimate.estimate,
     solve.solve,
     check.check,
+    decide.verify,
+    decide.diff,
+    decide.choose,
     sweep.sweep,
     explain.explain,
     report.report,

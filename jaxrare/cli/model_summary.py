@@ -6,6 +6,8 @@ import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxrare import formats
 from jaxrare.cli import results, terminal
 from jaxrare.cli.request import Request
@@ -19,8 +21,11 @@ from jaxrare.run.plan import Plan
 from jaxrare.samplers.job import Job
 from jaxrare.structure import conditions, safety
 from jaxrare.structure.setting import Setting
+from jaxrare.studies import verification
+from jaxrare.studies.variants import Variants
 
 _FORMAT = 1
+_OUTER = 1.6448536269514722  # the normal score of the 95% quantile
 _SHOWN = 60  # rows of each list
 _WIDEST = 160  # characters of an expression
 
@@ -33,6 +38,9 @@ def summarise(ask: Request, options: Mapping[str, Any], properties: str | None) 
     """
     model = ask.model
     queries = [formats.resolve(model, question) for question in ask.questions]
+    for option in model.options:
+        with verification.placed(option, f" (in the option '{option.name}')"):
+            Variants(model)(option.set)
     checked = dict.fromkeys([model, *(query.model for query in queries if query.model)])
     doubts = [_doubt(doubt) for each in checked for doubt in safety.check_model(each)]
     plans = [_plan(model, query) for query in queries]
@@ -55,6 +63,12 @@ def summarise(ask: Request, options: Mapping[str, Any], properties: str | None) 
         "labels": {name: to_text(condition) for name, condition in model.labels.items()},
         "rewards": list(model.rewards),
         "properties": [_property(model, name, properties) for name in model.properties],
+        "uncertain": {
+            name: law.at(np.array([-_OUTER, 0, _OUTER])).tolist()
+            for name, law in model.uncertain.items()
+        },
+        "requirements": [_requirement(demand) for demand in verification.read(model, None)],
+        "options": [{"name": each.name, "cost": each.cost} for each in model.options],
         "assumptions": model.assumptions,
         "unused": model.unused,
         "unproved": list(dict.fromkeys(doubts)),
@@ -108,6 +122,12 @@ def _property(model: Model, name: str, file: str | None) -> dict[str, Any]:
     return {"name": name, "asks": query.ask, "time": query.time, "refusal": None}
 
 
+def _requirement(demand: verification.Demand) -> dict[str, Any]:
+    requirement, query = demand.requirement, demand.job.query
+    measure = display.title(query.success or query.name, query.time)
+    return {"name": requirement.name, "measure": measure, "target": requirement.target}
+
+
 def _doubt(doubt: Event | Requirement) -> str:
     what = f"event '{doubt.name}'" if isinstance(doubt, Event) else doubt.complaint
     return f"{what} ({doubt.place})" if doubt.place else what
@@ -127,6 +147,11 @@ def lines(model: Model, found: Mapping[str, Any]) -> Iterator[str]:
     yield from _section("Labels", list(found["labels"].items()))
     yield from _section("Rewards", [(name,) for name in found["rewards"]])
     yield from _section("Properties", [_property_row(each) for each in found["properties"]])
+    spreads = [(name, *(f"{q:.3g}" for q in each)) for name, each in found["uncertain"].items()]
+    yield from _section("Uncertain values", spreads, "; at 5%, 50% and 95%")
+    rows = [(r["measure"], r["target"], r["name"]) for r in found["requirements"]]
+    yield from _section("Requirements", rows)
+    yield from _section("Options", [(o["name"], f"{o['cost']:,.10g}") for o in found["options"]])
     for plan in found["plans"]:
         left = "{share:.0%} of the time left"
         rows = [(r["route"], left.format(**r), r["reason"]) for r in plan["routes"]]

@@ -30,9 +30,15 @@ Seed = Annotated[int, text("--seed", "N", "The same seed gives the same result."
 Checkpoint = Annotated[
     str | None, text("--checkpoint", "FILE", "Save the run here as it goes, and resume from it.")
 ]
+_REQUIREMENTS = "A TOML file of [[requirements]] and [[options]], in place of the model's own."
+Requirements = Annotated[str | None, text("--requirements", "FILE", _REQUIREMENTS)]
+Draws = Annotated[str, text("--draws", "N", "Draws of the model's uncertain values.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
-_MODEL = "A PRISM, JANI, Galileo, Open-PSA, TOML or CSV file, or the name of a bundled example."
+_MODEL = (
+    "A PRISM, JANI, Galileo, Open-PSA, TOML or CSV file; the name of a bundled example; or "
+    "FILE.py:function, which runs that file as Python, and calls the function with --const."
+)
 _MEASURE = (
     "availability, reliability, mttf, unavailability, unreliability, interval_unavailability, "
     "point_unavailability, failure_frequency or gamma."
@@ -51,19 +57,25 @@ _PATHS = "Draw this many paths, in place of --rel-error."
 
 
 @dataclasses.dataclass(frozen=True)
-class Subject:
-    """The model, and what is asked of it."""
+class Source:
+    """The model."""
 
     model: Annotated[str, Argument(metavar="MODEL", help=_MODEL)]
+    const: Annotated[Texts, text("--const", "NAME=VALUE", _CONST)] = None
+    properties: Annotated[str | None, text("--properties", "FILE", _PROPERTIES)] = None
+    dialect: Annotated[str | None, text("--dialect", "NAME", _DIALECT)] = None
+    encoding: Annotated[str | None, text("--encoding", "NAME", _ENCODING)] = None
+    include: Annotated[Texts, text("--include", "FILE", _INCLUDE)] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject(Source):
+    """The model, and what is asked of it."""
+
     measure: Annotated[Texts, text("--measure", "NAME", _MEASURE)] = None
     time: Annotated[Texts, text("--time", "T", _TIME)] = None
     down: Annotated[str | None, text("--down", "LABEL_OR_EXPRESSION", _DOWN)] = None
     asked: Annotated[Texts, text("--property", "TEXT_OR_NAME", _PROPERTY)] = None
-    properties: Annotated[str | None, text("--properties", "FILE", _PROPERTIES)] = None
-    const: Annotated[Texts, text("--const", "NAME=VALUE", _CONST)] = None
-    dialect: Annotated[str | None, text("--dialect", "NAME", _DIALECT)] = None
-    encoding: Annotated[str | None, text("--encoding", "NAME", _ENCODING)] = None
-    include: Annotated[Texts, text("--include", "FILE", _INCLUDE)] = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,6 +20,8 @@ def report(
     budget: opt.Budget,
     target: opt.Target = None,
     curve: Annotated[opt.Texts, opt.text("--curve", "TIMES", _CURVE)] = None,
+    requirements: opt.Requirements = None,
+    draws: opt.Draws = "1000",
     as_json: opt.Json = False,
 ) -> None:
     """Write one HTML page: the answer, its causes, its sensitivities and how to repeat it."""
@@ -27,7 +29,8 @@ def report(
     from jaxrare.report import page
 
     settings = request.settings(budget)
-    ask = request.read(subject)
+    settings["draws"] = request.count("--draws", draws)
+    ask = request.read(subject, requirements=requirements)
     settings |= {"times": request.times("--curve", curve, ask.model) or None}
     request.require_output(output, "report", ask.model, way.proposal)
     question = ask.only_question("report")

@@ -14,7 +14,7 @@ from jaxrare import formats
 from jaxrare.cli import options as opt
 from jaxrare.errors import InvalidInputError, Place, TooLargeError
 from jaxrare.files import require_replaceable, require_writable
-from jaxrare.formats import units
+from jaxrare.formats import python, units
 from jaxrare.methods import registry
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure, measure_named
 from jaxrare.model.model import Model
@@ -40,30 +40,26 @@ class Request(NamedTuple):
         return self.questions[0]
 
 
-def read(subject: opt.Subject, *, required: bool = True) -> Request:
+def read(
+    subject: opt.Subject, *, required: bool = True, requirements: str | None = None
+) -> Request:
     """Load a model and read what is asked of it.
 
     Args:
-        required: With no question given, ask all the model's properties, and fail if it has none.
+        required: With no question given, ask that of the model's first requirement, or else all
+            its properties, and fail if it has neither.
     """
     asked, properties = subject.asked, subject.properties
     files = [text for text in asked or () if _names_file(text)]
     sources = list(dict.fromkeys(files if properties is None else [properties, *files]))
     if len(sources) > 1:
         raise InvalidInputError(f"only one file of properties can be read, not {len(sources)}")
-    model = formats.load(
-        subject.model,
-        constants=pairs("--const", subject.const),
-        dialect=subject.dialect,
-        encoding=subject.encoding,
-        include=subject.include or (),
-        properties=sources[0] if sources else None,
-    )
+    model = _load(subject, sources[0] if sources else None, requirements)
     questions: list[Measure | Property] = [*measures(subject, model)]
     for text in asked or ():
         questions += map(Property, _names_in(text, model) if text in files else _texts(text, model))
     if required and not questions:
-        questions += map(Property, model.properties)
+        questions += [goal.measure for goal in model.goals[:1]] or map(Property, model.properties)
     if required and not questions:
         raise InvalidInputError(
             f"nothing is asked, and {model.name} came with no properties",
@@ -72,6 +68,18 @@ def read(subject: opt.Subject, *, required: bool = True) -> Request:
     for question in questions:
         formats.resolve(model, question)
     return Request(model, questions)
+
+
+def _load(source: opt.Source, properties: str | None, requirements: str | None) -> Model:
+    given: dict[str, Any] = {"properties": properties, "requirements": requirements}
+    given |= {"constants": pairs("--const", source.const), "encoding": source.encoding}
+    if (function := python.split(source.model)) is None:
+        return formats.load(
+            source.model, dialect=source.dialect, include=source.include or (), **given
+        )
+    if source.dialect or source.include:
+        raise InvalidInputError("--dialect and --include do not apply to a Python function")
+    return formats.load_function(*function, **given)
 
 
 def _names_file(text: str) -> bool:
@@ -118,7 +126,7 @@ def items(option: str, texts: Texts) -> list[str]:
     for text in texts or ():
         depth = start = 0
         for at, character in enumerate(text):
-            depth += (character in "([") - (character in ")]")
+            depth += (character in "([{") - (character in ")]}")
             if character == "," and depth <= 0:
                 found.append(text[start:at].strip())
                 start = at + 1

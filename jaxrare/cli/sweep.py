@@ -17,7 +17,7 @@ from jaxrare.errors import InvalidInputError, Place
 
 _VARY = "A constant's values, as in mu=1,2,5 or n=2..6 or lam=1e-6..1e-3:10:log."
 _UNCERTAIN = "A constant's distribution, as in 'lam=lognormal(mean=1e-4,cv=0.5)'."
-_DRAWS = "Draws of the uncertain constants: 100."
+_DRAWS = "Draws of the uncertain values: 100 with --uncertain, and otherwise 1000."
 _OUTPUT = "Also write a .csv, .json, .png, .svg or .pdf."
 
 
@@ -35,8 +35,9 @@ def sweep(
 ) -> None:
     """Estimate over many values of the constants, or over many times.
 
-    Every combination of the --vary values is a point. With --uncertain the points are random
-    draws, and the answer's distribution is printed.
+    Every combination of the --vary values is a point. With --uncertain, or for a model with
+    uncertain values and nothing to vary, the points are random draws, and the answer's
+    distribution is printed.
     """
     from jaxrare.cli import request, results, spans, terminal
     from jaxrare.studies import sweep_result
@@ -61,7 +62,7 @@ def sweep(
         request.require_output(path, kind, ask.model, way.proposal)
         if checkpoint and os.path.realpath(path) == os.path.realpath(checkpoint):
             raise InvalidInputError("this would overwrite the checkpoint", Place(path))
-    if not (grid or laws or len(ask.questions) > 1):
+    if not (grid or laws or ask.model.uncertain or len(ask.questions) > 1):
         raise InvalidInputError(
             "there is nothing to sweep over", hint="Give --vary, --uncertain, or several times."
         )
@@ -89,7 +90,11 @@ def sweep(
             heading = results.heading(ask.model, without=[*grid, *laws])
             terminal.say(
                 heading,
-                *terminal.columns(sweep_result.table(found), "  "),
+                *(
+                    line
+                    for rows in sweep_result.tables(found)
+                    for line in terminal.columns(rows, "  ")
+                ),
                 *sweep_result.notes(found),
             )
     finally:  # a closed pipe must not cost the files

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import glob
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,7 @@ def load(
     properties: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     include: Iterable[str | os.PathLike[str]] = (),
+    requirements: str | os.PathLike[str] | None = None,
 ) -> Model:
     """Read a model from a PRISM, JANI, Galileo, Open-PSA, TOML or CSV file.
 
@@ -58,6 +60,7 @@ def load(
         properties: A file in PRISM's property language, whose properties can then be asked by name.
         encoding: The encoding of the files, where it is neither UTF nor Windows-1252.
         include: Further Open-PSA files that belong to the model.
+        requirements: A TOML file of requirements and options, in place of the model's own.
 
     Raises:
         InvalidInputError: The file or a constant is wrong.
@@ -77,22 +80,57 @@ def load(
     further = [_name(p) for p in ([include] if isinstance(include, str | os.PathLike) else include)]
     if further and form != "openpsa":
         raise InvalidInputError("only an Open-PSA model includes further files", Place(source))
-    read = functools.partial(_read, form, text, source, files, dialect, further)
+    if source != os.fspath(path):
+        files.assumptions.append(f"This is the bundled example {Path(source).name}.")
+    read = functools.partial(_read, form, text, source, dialect, further)
+    return _whole(read, files, properties, requirements, constants or {}, {})
+
+
+def load_function(
+    path: str,
+    name: str,
+    *,
+    constants: Mapping[str, Any],
+    properties: str | None,
+    requirements: str | None,
+    encoding: str | None,
+) -> Model:
+    """Run a Python file, and call one of its functions with the constants as keywords."""
+    from jaxrare.formats import python
+
+    (files := Files(encoding)).read(path)
+    make = python.reader(path, name)
+    return _whole(lambda _, given: make(given), files, properties, requirements, constants, {})
+
+
+def _whole(
+    read: Callable[[Files, Mapping[str, Any]], Model],
+    first: Files,
+    properties: str | os.PathLike[str] | None,
+    requirements: str | os.PathLike[str] | None,
+    constants: Mapping[str, Any],
+    more: Mapping[str, Any],
+) -> Model:
+    """A model with the files that go with it. `first` has read its own."""
+    files, given = copy.deepcopy(first), {**constants, **more}
     if properties is None:
-        model = read(constants)
+        model = read(files, given)
     else:
         from jaxrare.formats.prism.properties import PropertiesFile
 
-        file, given = PropertiesFile(files.read(properties), os.fspath(properties)), constants or {}
+        file = PropertiesFile(files.read(properties), os.fspath(properties))
         for_file = {name: value for name, value in given.items() if name in file.constants}
         for_model = {name: value for name, value in given.items() if name not in for_file}
-        model = file.add_to(read(for_model), for_file)
-    if source != os.fspath(path):
-        files.assumptions.append(f"This is the bundled example {Path(source).name}.")
+        model = file.add_to(read(files, for_model), for_file)
+    if requirements is not None:
+        from jaxrare.formats.system import goals
+
+        model = goals.from_file(model, files.read(_name(requirements)), _name(requirements))
     return dataclasses.replace(
         model,
         assumptions=(*model.assumptions, *files.assumptions),
         files=tuple(dict.fromkeys([*files.paths, *model.files])),
+        remake=functools.partial(_whole, read, first, properties, requirements, given),
     )
 
 
@@ -157,9 +195,9 @@ def _read(
     form: str,
     text: str,
     source: str,
-    files: Files,
     dialect: str | None,
     include: list[str],
+    files: Files,
     constants: Mapping[str, Any] | None,
 ) -> Model:
     if form == "prism":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError, suggest
@@ -12,6 +12,7 @@ from jaxrare.model import expr, precise
 from jaxrare.model.arithmetic import LARGEST_VALUE
 from jaxrare.model.expr import Expr
 from jaxrare.model.hashing import digest
+from jaxrare.model.uncertain import Uncertain
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,6 +119,9 @@ class Model:
         unused: What the file declares and nothing reads.
         files: The path of every file that was read for it, the model's own first.
         hours_per_unit: The hours in its unit of time, if it states one.
+        uncertain: The law of each parameter that is known only roughly.
+        goals, options: Each `goals.Requirement` and each `goals.Option` that came with it.
+        remake: From further constants to the model with those, if its source is at hand.
     """
 
     variables: tuple[Variable, ...]
@@ -135,6 +139,10 @@ class Model:
     unused: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
     hours_per_unit: float | None = None
+    uncertain: Mapping[str, Uncertain] = dataclasses.field(default_factory=dict)
+    goals: tuple[Any, ...] = ()
+    options: tuple[Any, ...] = ()
+    remake: Callable[..., Model] | None = None
 
     def __post_init__(self) -> None:
         for variable in self.variables:
@@ -150,6 +158,9 @@ class Model:
                     f"'{variable.name}' starts at {start}, outside its range [{low}..{high}]",
                     variable.place,
                 )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "remake": None}  # workers have no use for the source
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self.variables)} variables, {len(self.events)} events>"
@@ -187,7 +198,10 @@ class Model:
                 )
         changed = {name: precise.double(expr.const(value).value) for name, value in values.items()}
         return dataclasses.replace(
-            self, parameters={**self.parameters, **changed}, constants={**self.constants, **changed}
+            self,
+            parameters={**self.parameters, **changed},
+            constants={**self.constants, **changed},
+            uncertain={name: law for name, law in self.uncertain.items() if name not in changed},
         )
 
     @functools.cached_property

@@ -31,8 +31,9 @@ from jaxrare.results.result import Result, strict_json
 from jaxrare.run import targets
 from jaxrare.run.run import Run
 from jaxrare.samplers.job import Job, Progress, new_job
-from jaxrare.studies import plots, sweeps
+from jaxrare.studies import plots, sweeps, verification
 from jaxrare.studies.series import Series
+from jaxrare.studies.uncertainty import study
 from jaxrare.version import __version__
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ def write_report(
     *,
     target: float | str | None = None,
     times: Iterable[float] | None = None,
+    draws: int = study.DRAWS,
     method: str | Proposal = "auto",
     rel_error: float = 0.01,
     confidence: float = 0.95,
@@ -80,6 +82,7 @@ def write_report(
     Args:
         target: Gives the answer a verdict. The run does not stop early for it.
         times: For the curve. The default runs up to the measure's horizon, if it has one.
+        draws: Of the model's uncertain values, if it has any.
         max_seconds: For each section; each point of the curve gets a quarter.
         record: More lines for the record, such as the revision of the model's file.
         spent: Seconds that have gone already, which count against the answer's limit.
@@ -93,12 +96,15 @@ def write_report(
     require_replaceable(path, "report", model.files)
     read = _fingerprints(model.files)
     goal = None if target is None else targets.Target.read(target, job)
+    demands = verification.read(model, None, seed=seed, progress=progress, **budget)
+    study.scores_of(model.uncertain, draws, seed)
     inquiry = _Inquiry(job, measure, method, options or {}, _curve_of(measure, times))
     series = Series(method, inquiry.options)
     result = series.answer(inquiry.job("answer", began=job.began - spent))
     derived, slopes = inquiry.sensitivities()
     explained, causes = inquiry.causes()
     body = {
+        **inquiry.decisions(demands, goal, draws),
         "Over time": inquiry.curve(result, target),
         "Why it fails": causes,
         "What to improve": slopes,
@@ -107,7 +113,12 @@ def write_report(
     }
     result = dataclasses.replace(result, sensitivities=derived.sensitivities if derived else None)
     result = targets.with_verdict(job, result, goal)
-    facts = inquiry.record(result) | read | dict(record or {})
+    facts = (
+        inquiry.record(result)
+        | ({"draws": draws} if model.uncertain else {})
+        | read
+        | dict(record or {})
+    )
     write_file(path, _render(model, result, body, facts).encode())
     return result
 
@@ -164,6 +175,24 @@ class _Inquiry:
             "seed": job.seed,
             "progress": self.progress(section),
         }
+
+    def decisions(
+        self, demands: list[verification.Demand], goal: targets.Target | None, draws: int
+    ) -> dict[str, list[Part]]:
+        """The sections on requirements and on uncertain values, for a model that has them."""
+        job, found, studies = self.job("draws"), {}, {}
+        way, question = (self.method, self.options), verification.question_of(job)
+        if job.model.uncertain:
+            limits = [d.target for d in demands if verification.question_of(d.job) == question]
+            own = studies[question] = study.Study(
+                job, self.measure, job.model.uncertain, draws, *way
+            )
+            own.run([target.limit for target in (goal, *limits) if target])
+            figures, centre = own.distribution(goal), targets.with_verdict(job, own.centre, goal)
+            found["Uncertain values"] = sections.spread(figures, centre, own.results)
+        if checks := list(verification.checks(demands, draws, *way, studies=studies)):
+            found = {"Requirements": sections.requirements(checks), **found}
+        return found
 
     def curve(self, result: Result, target: float | str | None) -> list[Part]:
         if not self.over_time:

@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrare.report import plots
-from jaxrare.results import display
+from jaxrare.results import display, distribution
 from jaxrare.results.result import Result, Status
 from jaxrare.stats.tally import Tally, summarise
+from jaxrare.studies import plots as study_plots
 from jaxrare.studies import sweep_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxrare.results.distribution import Distribution
     from jaxrare.results.findings import Explanation, Share
+    from jaxrare.results.verification import Check
     from jaxrare.samplers.estimator import Estimator
     from jaxrare.tuning.gradient import Step
 
@@ -56,6 +59,37 @@ def curve(found: sweep_result.Sweep) -> list[Part]:
         (t, *row[1:]) for t, row in zip(times, sweep_result.table(found), strict=True)
     ]
     return [Part(caption, found.plot(), rows, notes)]
+
+
+def requirements(checks: Sequence[Check]) -> list[Part]:
+    rows: display.Rows = [("requirement", "verdict", "value", "chance that it holds")]
+    for check in checks:
+        value, chance, found = display.value(check.result), "-", check.distribution
+        if found and found.meets_target:
+            mean = (found.complement or found).mean.value
+            value = f"mean {display.near_one(mean) if found.complement else display.number(mean)}"
+            chance = f"{found.meets_target.value:.3g} {display.span(found.meets_target.interval)}"
+        rows.append((check.title, check.verdict.replace("_", " "), value, chance))
+    shown = [row if any(check.distribution for check in checks) else row[:-1] for row in rows]
+    return [Part("", rows=shown, notes=display.grouped((c.title, c.advice) for c in checks))]
+
+
+def spread(found: Distribution, centre: Result, results: Sequence[Result | None]) -> list[Part]:
+    """`found` and `results` are of the complement, where `centre` is a success."""
+    target = (centre.complement or centre).target
+    drawn = [dataclasses.replace(result, target=target) for result in results if result]
+    figure = study_plots.distribution(drawn, found.quantiles) if drawn else None
+    caption = "The answer over draws of the values that are known only roughly."
+    parts = [
+        Part(
+            caption,
+            figure,
+            distribution.figures(found, centre),
+            [found.advice] * bool(found.advice),
+        )
+    ]
+    caption = "Better data on the first of these would narrow the answer most."
+    return parts + [Part(caption, rows=rows) for rows in [distribution.drivers(found)] if rows]
 
 
 def causes(found: Explanation) -> list[Part]:

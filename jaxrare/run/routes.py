@@ -10,6 +10,7 @@ from jaxrare import solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import TooLargeError
 from jaxrare.limits import Limits
+from jaxrare.model.uncertain import at_means
 from jaxrare.results.result import Result, Seconds, Status, Tuning
 from jaxrare.run import sampling, stopping
 from jaxrare.run.checkpoint import Checkpoint
@@ -31,7 +32,7 @@ def result_of(job: Job, **fields: Any) -> Result:
         constants=dict(job.model.constants),
         confidence=job.confidence,
         seed=int(job.seed),
-        assumptions=job.model.assumptions,
+        assumptions=(*job.model.assumptions, *at_means(job.model.uncertain)),
         **fields,
     )
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxrare.errors import InvalidInputError
 from jaxrare.model import expr, laws
+from jaxrare.model.uncertain import Uncertain
 from jaxrare.stats.tally import student
 
 Span: TypeAlias = tuple[float, float]
@@ -17,14 +18,30 @@ Span: TypeAlias = tuple[float, float]
 _FEWEST_FOR_MEAN = 30
 
 
-def draw(name: str, law: Any, count: int, rng: np.random.Generator) -> list[float]:
-    """Independent values from one of jaxrare's laws, or from anything with SciPy's `ppf`."""
-    if isinstance(law, laws.Law):
+class Derived(NamedTuple):
+    """The law of `factor * x ** power`, where the constant `name` is x and follows `law`."""
+
+    name: str
+    law: Any
+    factor: float
+    power: int
+
+
+def quantiles(name: str, law: Any, scores: np.ndarray) -> np.ndarray:
+    """The values at some normal scores, of a law of jaxrare's or of one with SciPy's `ppf`."""
+    from scipy.special import ndtr
+
+    if isinstance(law, Uncertain):
+        values = law.at(scores)
+    elif isinstance(law, Derived):
+        values = law.factor * quantiles(law.name, law.law, scores) ** law.power
+    elif isinstance(law, laws.Law):
         clock = law.clock(expr.TRUE, {}, f"the distribution of '{name}'")
-        values = _from_law(law.name, laws.evaluate(clock.arguments, {}), count, rng)
+        values = _of_delay(law.name, laws.evaluate(clock.arguments, {}), scores)
     else:
         try:
-            values = np.asarray(law.ppf(rng.random(count)), float).reshape(count)
+            values = np.asarray(law.ppf(ndtr(scores).clip(1e-16, 1 - 1e-16)), float)
+            values = values.reshape(len(scores))
         except (AttributeError, TypeError, ValueError):
             raise InvalidInputError(
                 f"'{name}' needs a distribution, not {type(law).__name__}",
@@ -32,24 +49,68 @@ def draw(name: str, law: Any, count: int, rng: np.random.Generator) -> list[floa
             ) from None
     if not np.isfinite(values).all():
         raise InvalidInputError(f"the distribution of '{name}' gives values that are not finite")
-    return values.tolist()
+    return values
 
 
-def _from_law(law: str, given: dict[str, float], count: int, rng: np.random.Generator) -> Any:
+def _of_delay(law: str, given: dict[str, float], scores: np.ndarray) -> np.ndarray:
+    from scipy.special import log_ndtr, logsumexp
+
+    hazards = -log_ndtr(-scores)
     match law:
         case "fixed":
-            return np.full(count, given["delay"])
+            return np.full(len(scores), given["delay"])
         case "uniform":
-            return rng.uniform(given["low"], given["high"], count)
+            return Uncertain(law, (given["low"], given["high"])).at(scores)
         case "weibull":
-            return given["scale"] * rng.weibull(given["shape"], count)
+            return given["scale"] * hazards ** (1 / given["shape"])
         case "lognormal":
-            return rng.lognormal(given["mu"], given["sigma"], count)
+            return Uncertain(law, (given["mu"], given["sigma"])).at(scores)
         case "gamma" | "erlang":
-            return rng.gamma(given.get("shape") or given["phases"], 1 / given["rate"], count)
+            shape = given.get("shape") or given["phases"]
+            return Uncertain("gamma", (shape, 1 / given["rate"])).at(scores)
     branches = range(1, len(given) // 2 + 1)
-    chances, rates = ([given[f"{key}{i}"] for i in branches] for key in ("p", "rate"))
-    return rng.exponential(1 / rng.choice(rates, count, p=chances))
+    chances, rates = (np.array([[given[f"{key}{i}"]] for i in branches]) for key in ("p", "rate"))
+    low, high = hazards / rates.max(), hazards / rates.min()
+    for _ in range(60):
+        middle = np.sqrt(low) * np.sqrt(high)
+        early = -logsumexp(-rates * middle, axis=0, b=chances) < hazards
+        low, high = np.where(early, middle, low), np.where(early, high, middle)
+    return low
+
+
+def logarithms(values: np.ndarray) -> np.ndarray:
+    """With 0 and infinity as the nearest other value, and NaN as the mean; empty if all are."""
+    if not len(usual := values[(values > 0) & (values < math.inf)]):
+        return usual
+    logs = np.log(values.clip(usual.min(), usual.max()))
+    return np.where(np.isnan(logs), np.nanmean(logs), logs)
+
+
+def slopes(scores: Mapping[str, np.ndarray], values: np.ndarray) -> dict[str, float]:
+    """The slope of the logarithm of the values in each score that has a clear effect."""
+    logs = logarithms(values)
+    if len(logs) < _FEWEST_FOR_MEAN or np.ptp(logs) < 1e-9:
+        return {}
+    logs -= logs.mean()
+    likeliest = sorted(scores, key=lambda name: -abs(scores[name] @ logs))[: len(logs) // 5]
+    table = np.column_stack([scores[name] - scores[name].mean() for name in likeliest])
+    fitted = np.linalg.lstsq(table, logs)[0]
+    left = np.sum((logs - table @ fitted) ** 2) / (len(logs) - len(likeliest) - 1)
+    # Among many scores, some look telling by chance.
+    clear = math.sqrt(left / len(logs) * (6 + 2 * math.log(len(scores)))) + 1e-9
+    return {name: b for name, b in zip(likeliest, fitted.tolist(), strict=True) if abs(b) > clear}
+
+
+def shares(
+    scores: Mapping[str, np.ndarray], values: np.ndarray, confidence: float
+) -> dict[str, tuple[float, Span]]:
+    """Each squared slope over the variance of the logarithm, largest first, with an interval."""
+    found = {}
+    for name, slope in sorted(slopes(scores, values).items(), key=lambda pair: -abs(pair[1])):
+        r = min(abs(slope) * float(scores[name].std() / logarithms(values).std()), 1.0)
+        reach = student(confidence, len(values) - 2) * (1 - r * r) / math.sqrt(len(values))
+        found[name] = r * r, (max(r - reach, 0) ** 2, min(r + reach, 1) ** 2)
+    return found
 
 
 def quantile_interval(spans: Sequence[Span], level: float, confidence: float) -> Span:
@@ -72,7 +133,7 @@ def share_interval(surely: int, possibly: int, count: int, confidence: float) ->
     return float(low), float(high)
 
 
-def mean_interval(values: Sequence[float], spans: Sequence[Span], confidence: float) -> Span | None:
+def mean_interval(values: Any, spans: Any, confidence: float) -> Span | None:
     """None where the draws are too few for their skewness, by Cochran's rule: n > 25 skew²."""
     sample, (low, high) = np.array(values), np.mean(spans, axis=0)
     count = len(sample)
@@ -91,5 +152,4 @@ def mean_interval(values: Sequence[float], spans: Sequence[Span], confidence: fl
         z = student(confidence, count - 1)
         z += abs(skewness) * (2 * z**2 + 1) / (6 * math.sqrt(count))
         reach = z * size * math.sqrt(variance / (count - 1))
-    # The draws share a seed, so their own errors are not taken to cancel.
     return max(float(low - reach), 0.0), float(high + reach)

@@ -6,6 +6,7 @@ import io
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -14,8 +15,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxrare.errors import InvalidInputError
+from jaxrare.errors import InvalidInputError, Place
+from jaxrare.files import FilePath, file_name
 from jaxrare.results import display
+from jaxrare.results.choice import Choice, Selection
 from jaxrare.results.result import Result
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.
@@ -154,3 +157,44 @@ def distribution(results: Sequence[Result], quantiles: Mapping[float, Any]) -> F
     axes.set_ylabel("share of the draws at or under it")
     _legend(axes, entries | _target(axes, results, upright=True))
     return figure
+
+
+def frontier(choice: Choice) -> Figure:
+    """What each sum buys: nines, or the measure itself if it has none."""
+    if not choice.frontier:
+        raise InvalidInputError("there is no point to plot")
+    figure, (axes,) = new_figure()
+    first = choice.frontier[0].result
+    counted = (first.complement or first).measure.endswith(("unavailability", "unreliability"))
+
+    def point(selection: Selection) -> tuple[float, float]:
+        value = (selection.result.complement or selection.result).value
+        return selection.cost, (-math.log10(value) if value > 0 else math.nan) if counted else value
+
+    costs, heights = zip(*map(point, choice.frontier), strict=True)
+    style: Any = {"where": "post", "marker": "o", "markersize": 4, "color": COLOURS[0]}
+    entries = {"the best set at each cost": axes.step(costs, heights, **style)[0]}
+    marked = {
+        "no promise": [each for each in choice.frontier if not each.result.status.is_promise],
+        "best within the budget": [choice.best] if choice.best else [],
+        "cheapest that meets the requirements": [choice.cheapest] if choice.cheapest else [],
+    }
+    for (label, some), marker, colour in zip(marked.items(), "xsD", COLOURS[1:], strict=False):
+        if some:
+            style = {"color": colour, "markersize": 10, "markerfacecolor": "none"}
+            (entries[label],) = axes.plot(*zip(*map(point, some), strict=True), marker, **style)
+    if choice.budget is not None:
+        entries["budget"] = axes.axvline(choice.budget, color="#555", linestyle="--")
+    axes.set_yscale("linear" if counted else scale(heights))
+    axes.set_xlabel("cost")
+    axes.set_ylabel(literal(display.title(first.measure, first.time) + ", in nines" * counted))
+    _legend(axes, entries)
+    return figure
+
+
+def kind_of(path: FilePath) -> str:
+    """The format of a plot, from the name of its file."""
+    if (kind := Path(file_name(path)).suffix.lower()[1:]) not in ("png", "svg", "pdf"):
+        cause = "the kind of file cannot be told from its name"
+        raise InvalidInputError(cause, Place(file_name(path)), "End it with .png, .svg or .pdf.")
+    return kind

@@ -13,8 +13,9 @@ from typing import Any
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
 from jaxrare.files import file_name
 from jaxrare.formats.text import read_text
+from jaxrare.results.distribution import Distribution
 from jaxrare.results.result import RESULT_FORMAT, Result, Sensitivity
-from jaxrare.studies.sweep_result import Distribution, Point, Sweep
+from jaxrare.studies.sweep_result import Point, Sweep
 
 _NAN_IF_NULL: tuple[str, ...] = (
     "value",

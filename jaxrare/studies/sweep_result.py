@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxrare.errors import InvalidInputError, Place
 from jaxrare.files import file_name, write_file, write_json
-from jaxrare.results import display
+from jaxrare.results import display, distribution
+from jaxrare.results.distribution import Distribution
 from jaxrare.results.result import RESULT_FORMAT, Result, strict_json
 
 if TYPE_CHECKING:
@@ -30,29 +31,6 @@ class Point:
 
     values: Mapping[str, Any]
     result: Result
-
-
-@dataclasses.dataclass(frozen=True)
-class Statistic:
-    """A figure of a distribution. Its interval allows for the draws and for each one's error."""
-
-    value: float
-    interval: tuple[float, float] | None
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Distribution:
-    """The answer's distribution under uncertain parameters.
-
-    Attributes:
-        quantiles: By level: 0.05, 0.5 and 0.95.
-        meets_target: The chance that the parameters meet the target, if one was given.
-    """
-
-    mean: Statistic
-    quantiles: Mapping[float, Statistic]
-    meets_target: Statistic | None = None
-    advice: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,9 +60,7 @@ class Sweep:
         results = [p.result.to_dict() | {"point": p.values} for p in self.points]
         document: dict[str, Any] = {"format": RESULT_FORMAT, "results": results}
         if self.distribution:
-            figures = dataclasses.asdict(self.distribution)
-            figures["quantiles"] = {str(k): q for k, q in figures["quantiles"].items()}
-            document["distribution"] = figures
+            document["distribution"] = self.distribution.to_dict()
         return strict_json(document)
 
     def to_csv(self) -> str:
@@ -113,8 +89,8 @@ class Sweep:
         from jaxrare.studies import plots
 
         results = [result.complement or result for result in self.results]
-        if self.distribution:
-            return plots.distribution(results, self.distribution.quantiles)
+        if found := self.distribution:
+            return plots.distribution(results, (found.complement or found).quantiles)
         return plots.sweep([point.values for point in self.points], results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -130,10 +106,11 @@ class Sweep:
             write_file(path, plots.rendered(self.plot(), suffix[1:]))
 
     def __str__(self) -> str:
-        return display.as_text([*display.columns(table(self)), *notes(self)])
+        lines = [line for rows in tables(self) for line in display.columns(rows)]
+        return display.as_text([*lines, *notes(self)])
 
     def _repr_html_(self) -> str:
-        return display.as_html([table(self)], notes(self))
+        return display.as_html(tables(self), notes(self))
 
 
 def suffix_of(path: str | os.PathLike[str]) -> str:
@@ -160,7 +137,7 @@ def table(sweep: Sweep) -> display.Rows:
     if not sweep.points:
         return [("no point was finished",)]
     if sweep.distribution:
-        return _figures(sweep.distribution, sweep.results[0], len(sweep.points))
+        return distribution.figures(sweep.distribution, sweep.results[0], len(sweep.points))
     target = next((result.target for result in sweep.results if result.target), None)
     asked = [display.requirement(target)] if target else []
     rows = [(*sweep.names, "measure", "value", "interval", "status", *asked)]
@@ -179,15 +156,9 @@ def table(sweep: Sweep) -> display.Rows:
     return rows
 
 
-def _figures(found: Distribution, first: Result, draws: int) -> display.Rows:
-    named = {"mean": found.mean} | {f"{k:.0%} quantile": q for k, q in found.quantiles.items()}
-    if found.meets_target and first.target:
-        named[f"chance of {display.requirement(first.target)}"] = found.meets_target
-    heading = f"{display.title(first.measure, first.time)}, {draws} draws"
-    return [
-        (heading, "value", f"{100 * first.confidence:g}% interval"),
-        *((name, display.number(s.value), display.span(s.interval)) for name, s in named.items()),
-    ]
+def tables(sweep: Sweep) -> list[display.Rows]:
+    ranking = distribution.drivers(sweep.distribution) if sweep.distribution else []
+    return [table(sweep), *[ranking] * bool(ranking)]
 
 
 def notes(sweep: Sweep) -> list[str]:
@@ -195,7 +166,10 @@ def notes(sweep: Sweep) -> list[str]:
     remarks = []
     for point in sweep.points:
         result = point.result
-        where = [display.assignments(point.values), display.title(result.measure, result.time)]
+        where = [
+            display.assignments(point.values) * (len(point.values) < 7),
+            display.title(result.measure, result.time),
+        ]
         texts = [result.advice] if sweep.distribution else display.advice(result)
         remarks += [(", ".join(filter(None, where)), text) for text in texts]
     lines = display.grouped(remarks)

@@ -6,28 +6,32 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import numbers
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from jaxrare import files
-from jaxrare.errors import InvalidInputError, JaxrareError, TooLargeError, UnsupportedError
+from jaxrare.errors import InvalidInputError, TooLargeError, UnsupportedError
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
 from jaxrare.model.model import Model, digest
-from jaxrare.results import display
+from jaxrare.results.complement import turned
+from jaxrare.results.distribution import Distribution
 from jaxrare.results.result import Interrupted, Result, Status
 from jaxrare.run import routes, targets
 from jaxrare.samplers.job import Job, Progress, new_job
-from jaxrare.stats import uncertain as statistics
+from jaxrare.stats.uncertain import Derived
 from jaxrare.structure import safety
 from jaxrare.studies.journal import Journal, key_of
 from jaxrare.studies.series import Series
-from jaxrare.studies.sweep_result import Distribution, Point, Statistic, Sweep
+from jaxrare.studies.sweep_result import Point, Sweep
+from jaxrare.studies.uncertainty import study
+from jaxrare.studies.uncertainty.answers import at as _at
+from jaxrare.studies.uncertainty.study import Study
+from jaxrare.studies.variants import power_laws
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -36,8 +40,7 @@ Question: TypeAlias = Measure | Property
 _Task: TypeAlias = tuple[dict[str, Any], Job, targets.Target | None]
 
 MOST_POINTS = 100_000
-_LEVELS = (0.05, 0.5, 0.95)
-_DRAWS, _DRAW_SEED = 100, 2  # the seed's key differs from those of tuning and sampling
+_DRAWS = 100
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -109,8 +112,10 @@ def sweep(
         vary: The values of each name. Every combination is a point; the last name changes fastest.
         uncertain: In place of `vary`, independent distributions by name, such as
             `Lognormal(mean=1e-4, cv=0.5)` or a frozen one of SciPy's. The points are then random
-            draws, and the sweep's `distribution` sums them up.
-        draws: How many; 100 by default.
+            draws, each only as precise as the sweep's `distribution` needs. The model's own
+            uncertain values are drawn too, whenever nothing is varied.
+        draws: How many; 100 with `uncertain`, and otherwise 1,000, which then share
+            `max_seconds`.
         target: Gives each point a verdict. No point stops early for it.
         checkpoint: A file that keeps each finished point, and from which the sweep resumes.
         spent: Seconds that have gone already, which count against the first point's limit.
@@ -130,21 +135,36 @@ def sweep(
     several = isinstance(measure, Iterable) and not isinstance(measure, str)
     questions: list[Any] = listed("measures", measure) if several else [measure]
     budget = {"rel_error": rel_error, "confidence": confidence, "max_seconds": max_seconds}
-    if uncertain is None:
-        if draws is not None:
-            raise InvalidInputError("draws apply only to uncertain parameters")
-        grid = _grid({} if vary is None else vary, len(questions))
-    elif vary or len(questions) > 1:
+    alone, laws, stated = not vary and len(questions) == 1, {}, {}
+    if not alone and (uncertain is not None or (draws is not None and _stated(model, {}))):
         raise InvalidInputError(
             "uncertain parameters take one question, and nothing else can be varied beside them"
         )
+    if alone:
+        given = {} if uncertain is None else drawn(uncertain, 2, seed)[0]
+        stated = _stated(model, given)
+        laws = stated | dict(uncertain or {})
+    if laws:
+        draws = (_DRAWS if uncertain else study.DRAWS) if draws is None else draws
+        grid = drawn(laws, draws, seed)
+        plain = checkpoint is None and paths is None
+        if plain and (found := _as_parameters(model, uncertain or {}, grid)):
+            job = new_job(found[0], questions[0], seed=seed, progress=progress, **budget)
+            job = job.anew(max_seconds=max_seconds * (draws + 1 if uncertain else 1))
+            goal = None if target is None else targets.Target.read(target, job)
+            way = method, options or {}
+            made = Study(job, questions[0], stated | found[1], draws, *way, each=max_seconds)
+            return _studied(made, grid, goal)
+    elif draws is not None:
+        raise InvalidInputError("draws apply only to uncertain parameters")
     else:
-        grid = drawn(uncertain, _DRAWS if draws is None else draws, seed)
+        grid = _grid({} if vary is None else vary, len(questions))
 
     tasks: list[_Task] = []
     for values in grid:  # every fault that can be found quickly is found before any point is run
         with _at(values):
-            own = _model_at(model, values)
+            own = _model_at(model, {name: v for name, v in values.items() if name not in stated})
+            own = own.with_parameters({name: values[name] for name in stated}) if stated else own
             safety.check_model(own)
         for question in questions:
             job = new_job(own, question, paths=paths, seed=seed, **budget)
@@ -161,7 +181,14 @@ def sweep(
             )
             journal = _journal(checkpoint, series, tasks)
         points = _run(series, tasks, len(questions), progress, journal, spent)
-    return Sweep(points, None if uncertain is None else _distribution(points, confidence))
+    scores = study.scores_of(laws, len(grid), seed) if laws else None
+    return Sweep(points, _distribution(points, scores, tasks[0]) if laws else None)
+
+
+def _stated(model: Any, values: dict[str, Any]) -> dict[str, Any]:
+    """The laws that the model itself gives, once some values are set."""
+    with _at(values):
+        return dict(_model_at(model, values).uncertain)
 
 
 def listed(what: str, given: Any) -> list[Any]:
@@ -194,21 +221,36 @@ def _grid(vary: Mapping[str, Iterable[Any]], questions: int) -> list[dict[str, A
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def drawn(uncertain: Mapping[str, Any], draws: int, seed: int) -> list[dict[str, Any]]:
-    if not _by_name("uncertain", uncertain):
+def drawn(laws: Mapping[str, Any], draws: int, seed: int) -> list[dict[str, Any]]:
+    if not _by_name("uncertain", laws):
         raise InvalidInputError("no uncertain parameter is given")
-    for name, value, least in (("draws", draws, 2), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-            raise InvalidInputError(
-                f"{name} must be a whole number, {least} or more, not {value!r}"
-            )
-    _require_few(draws)
-    streams = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_DRAW_SEED,)))
-    columns = [
-        statistics.draw(name, law, draws, rng)
-        for (name, law), rng in zip(uncertain.items(), streams.spawn(len(uncertain)), strict=True)
-    ]
-    return [dict(zip(uncertain, row, strict=True)) for row in zip(*columns, strict=True)]
+    columns = study.columns_at(laws, study.scores_of(laws, draws, seed))
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(laws, row, strict=True)) for row in rows]
+
+
+def _as_parameters(
+    model: Any, laws: Mapping[str, Any], grid: list[dict[str, Any]]
+) -> tuple[Model, dict[str, Any]] | None:
+    """The model at the mean draw, and laws of its real parameters, if that is all that moves."""
+    middle = {name: float(np.mean([values[name] for values in grid])) for name in laws}
+    with _at(middle):
+        centre = _model_at(model, middle)
+    if not callable(model):
+        return centre, dict(laws)
+    found: dict[str, Any] = {}
+    for name, law in laws.items():
+        column = [values[name] for values in grid]
+
+        def make(value: float, name: str = name) -> Model:
+            with _at(values := middle | {name: value}):
+                return _model_at(model, values)
+
+        powers = power_laws(make, [min(column), max(column), middle[name]])
+        if powers is None or powers.keys() & found.keys():
+            return None
+        found |= {key: Derived(name, law, *power) for key, power in powers.items()}
+    return centre, found
 
 
 def _model_at(model: Any, values: dict[str, Any]) -> Model:
@@ -226,18 +268,6 @@ def _model_at(model: Any, values: dict[str, Any]) -> Model:
                 hint="Pass a function, such as lambda values: load(path, constants=values).",
             )
     return own.with_parameters(values)
-
-
-@contextlib.contextmanager
-def _at(values: Mapping[str, Any]) -> Iterator[None]:
-    """Name the point in any error."""
-    try:
-        yield
-    except JaxrareError as error:
-        if not values:
-            raise
-        cause = f"{error.cause} (at {display.assignments(values)})"
-        raise type(error)(cause, error.place, error.hint) from None
 
 
 def _journal(path: files.FilePath, series: Series, tasks: list[_Task]) -> Journal:
@@ -307,31 +337,34 @@ def _refused(job: Job, method: str | Proposal, refusal: UnsupportedError) -> Res
     return routes.unanswered(job, name, Status.UNSETTLED, advice)
 
 
-def _distribution(points: Sequence[Point], confidence: float) -> Distribution:
-    """A draw that is no promise could be anything, and the intervals allow for that."""
-    results = [point.result for point in points]
-    spans = [(r.status.is_promise and r.interval) or (0.0, math.inf) for r in results]
-    values = [result.value for result in results if not math.isnan(result.value)] or [math.nan]
-    mean = Statistic(sum(values) / len(values), statistics.mean_interval(values, spans, confidence))
-    quantiles = {
-        level: Statistic(
-            sorted(values)[math.ceil(level * len(values)) - 1],
-            statistics.quantile_interval(spans, level, confidence),
-        )
-        for level in _LEVELS
-    }
-    meets = None
-    if verdicts := [result.target.verdict for result in results if result.target]:
-        surely, count = verdicts.count("met"), len(verdicts)
-        possibly = count - verdicts.count("not_met")
-        ends = statistics.share_interval(surely, possibly, count, confidence)
-        meets = Statistic((surely + possibly) / 2 / count, ends)
-    advice = ""
-    if doubtful := sum(not result.status.is_promise for result in results):
-        advice = f"{doubtful} of the draws are no promise, so the mean has no interval."
-    elif mean.interval is None and math.isfinite(mean.value):
-        advice = (
-            "The draws are too few, for how skewed they are, to bound the mean, which may be far "
-            "larger than it looks. Take more draws, or go by the quantiles."
-        )
-    return Distribution(mean=mean, quantiles=quantiles, meets_target=meets, advice=advice)
+def _distribution(points: Sequence[Point], scores: Any, task: _Task) -> Distribution:
+    """The points share a seed, so their own errors are not taken to cancel."""
+    _, job, target = task
+    results = [point.result.complement or point.result for point in points]
+    values = np.array([result.value for result in results])
+    mean = study.mean_of(values, list(map(study.span_of, results)), job)
+    found = study.summed_up(results, scores, mean, target, job)
+    return found.turned() if job.query.success else found
+
+
+def _studied(found: Study, grid: list[dict[str, Any]], target: targets.Target | None) -> Sweep:
+    def points() -> tuple[Point, ...]:
+        pairs = zip(grid, found.results, strict=False)
+        return tuple(Point(v, _judged(found.job, r, target)) for v, r in pairs if r)
+
+    try:
+        figures = found.run([target.limit] if target else []).distribution(target)
+    except KeyboardInterrupt:
+        raise SweepInterrupted(Sweep(points())) from None
+    if not points():
+        return Sweep((Point({}, targets.with_verdict(found.job, found.centre, target)),))
+    return Sweep(points(), figures.turned() if found.job.query.success else figures)
+
+
+def _judged(job: Job, result: Result, target: targets.Target | None) -> Result:
+    """A draw's verdict goes by its interval, as the chance of meeting the target does."""
+    if target:
+        ends = result.interval if result.status.is_promise else None
+        check = target.checked(target.verdict(*ends) if ends else "undecided", ends, "")
+        result = dataclasses.replace(result, target=check)
+    return turned(result, job.query.success)

@@ -12,7 +12,8 @@ SYSTEMS = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in
 def test_every_key_is_documented():
     whole = schema.json_schema()
     keys = {key for table in (whole, *whole["$defs"].values()) for key in table["properties"]}
-    assert [key for key in keys if not re.search(rf"`\[?{key}\]?`", SYSTEMS)] == []
+    text = SYSTEMS + (ROOT / "docs" / "requirements.md").read_text(encoding="utf-8")
+    assert [key for key in keys if not re.search(rf"`\[*{key}\]*`", text)] == []
 
 
 def test_the_files_on_the_page_are_read_whole():

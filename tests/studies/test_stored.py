@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 import jaxrare as rare
+from jaxrare.results.distribution import Distribution, Statistic
 from jaxrare.results.result import Sensitivity, TargetCheck
 from jaxrare.studies.stored import load_result
-from jaxrare.studies.sweep_result import Distribution, Point, Statistic, Sweep
+from jaxrare.studies.sweep_result import Point, Sweep
 from tests.report.models import HOSTILE, result
 from tests.report.test_page import Page
 

@@ -12,6 +12,7 @@ from jaxrare.run import routes
 from jaxrare.samplers.cycles.regenerative import Regenerative
 from jaxrare.samplers.cycles.retimed import EARLIEST, EarlierContour
 from jaxrare.samplers.estimator import Review
+from jaxrare.samplers.job import new_job
 from jaxrare.stats import uncertain
 from jaxrare.studies import sweeps
 from jaxrare.studies.series import Series
@@ -199,8 +200,8 @@ def test_the_distribution_of_the_answer_matches_the_transformed_law():
     ],
 )
 def test_draws_follow_their_law(law, peer):
-    values = uncertain.draw("x", law, 50_000, np.random.default_rng(0))
-    assert stats.kstest(values, peer.cdf).pvalue > 1e-3
+    scores = np.linspace(-4, 4, 9)
+    assert uncertain.quantiles("x", law, scores) == pytest.approx(peer.ppf(stats.norm.cdf(scores)))
 
 
 @pytest.mark.parametrize("sigma", [0.3, 1.0, 3.0])
@@ -219,7 +220,7 @@ def test_intervals_over_draws_are_seldom_wrong_however_skewed_the_answer(sigma):
 def test_a_draw_that_is_no_promise_could_be_anything():
     doubtful = models.result(status=rare.Status.HEAVY_TAIL, interval=None)
     points = [Point({}, models.result())] * 90 + [Point({}, doubtful)] * 10
-    found = sweeps._distribution(points, 0.95)
+    found = sweeps._distribution(points, {}, ({}, new_job(MODEL, rare.Unavailability()), None))
     assert found.mean.interval is None
     assert found.quantiles[0.95].interval[1] == math.inf
     assert found.quantiles[0.5].interval == models.result().interval

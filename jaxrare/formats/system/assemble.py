@@ -8,7 +8,7 @@ from pathlib import PurePath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
-from jaxrare.formats.system import networks, schema
+from jaxrare.formats.system import goals, networks, schema, uncertain
 from jaxrare.formats.system.document import MAX_PARTS, Document, Key, dotted
 from jaxrare.formats.system.failure import Failures
 from jaxrare.formats.system.inventory import Inventory
@@ -19,6 +19,8 @@ from jaxrare.formats.system.schema import LIFE, REPAIR, SHOCK
 from jaxrare.formats.system.values import Values
 from jaxrare.model import expr
 from jaxrare.model.model import Event, Model
+
+_UNSETTABLE = ("labels", "links", "constants", "requirements", "options")
 
 
 def assemble(
@@ -63,14 +65,20 @@ def assemble(
         variables=tuple(layout.variables),
         events=events,
         parameters={name: value for name, value in values.parameters.items() if name in read},
-        constants=dict(constants or {}),
+        constants={
+            name: uncertain.as_text(value) if isinstance(value, dict) else value
+            for name, value in (constants or {}).items()
+        },
+        uncertain={name: law for name, law in values.uncertain.items() if name in read},
         labels=labels,
         formulas=formulas,
         hours_per_unit=values.hours,
         assumptions=(*document.assumptions, *assumed),
         unused=(*document.unused, *layout.wiring.check()),
     )
-    return _joined(model, logic.rest(), layout) if logic else model
+    return goals.with_goals(
+        _joined(model, logic.rest(), layout) if logic else model, table, document
+    )
 
 
 def _joined(model: Model, rest: Model, layout: Layout) -> Model:
@@ -82,6 +90,10 @@ def _joined(model: Model, rest: Model, layout: Layout) -> Model:
         variables=(*model.variables, *rest.variables),
         events=(*model.events, *rest.events),
         parameters={**model.parameters, **rest.parameters},
+        uncertain={
+            **model.uncertain,
+            **{n: u for n, u in rest.uncertain.items() if n in rest.parameters},
+        },
         labels=dict(zip(rest.labels, layout.gates([*rest.labels]), strict=True)) | {**model.labels},
         assumptions=(*model.assumptions, *rest.assumptions),
         unused=(*model.unused, *rest.unused),
@@ -128,7 +140,7 @@ def _settable(row: schema.Table, key: Key) -> Iterator[Key]:
             yield (*key, field)
         elif isinstance(value, schema.Table):
             yield from _settable(value, (*key, field))
-        elif isinstance(value, dict | list) and field not in ("labels", "links", "constants"):
+        elif isinstance(value, dict | list) and field not in _UNSETTABLE:
             for step, entry in value.items() if isinstance(value, dict) else enumerate(value):
                 if isinstance(entry, schema.Table):
                     yield from _settable(entry, (*key, field, step))

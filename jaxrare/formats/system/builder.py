@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import functools
 import inspect
 import linecache
 import os
@@ -49,7 +51,7 @@ class System:
         self._graphs: dict[str, Document] = {}
         self._files = Files()
 
-    def parameter(self, name: str, value: float | str) -> None:
+    def parameter(self, name: str, value: float | str | Mapping[str, Any]) -> None:
         """Name a number, which quantities can use as in `count="2*n"`."""
         self._add("parameters", name, value)
 
@@ -106,16 +108,27 @@ class System:
         Raises:
             InvalidInputError: Something is wrong. The error points at the line that added it.
         """
+        frozen = copy.copy(self)  # what is added later is no part of this model
+        frozen._tables, frozen._graphs = _as_tables(self._tables, caller(1)), dict(self._graphs)
+        return frozen._built(down, caller(1), constants or {}, {})
+
+    def _built(
+        self, down: str | None, place: Place, given: Mapping[str, Any], more: Mapping[str, Any]
+    ) -> Model:
         from jaxrare.formats.system.assemble import assemble
 
-        place = caller(1)
+        constants = {**given, **more}
         tables = _as_tables({**self._tables, "down": down}, place)
         document = Document(place.source, tables, {**self._places, ("down",): place}, is_file=False)
         for name, listed in self._graphs.items():
-            copy = dataclasses.replace(listed, tables=_as_tables(listed.tables, place))
-            document.merge_links(name, copy)
+            own = dataclasses.replace(listed, tables=_as_tables(listed.tables, place))
+            document.merge_links(name, own)
         document.assumptions += self._files.assumptions
-        return dataclasses.replace(assemble(document, constants), files=tuple(self._files.paths))
+        return dataclasses.replace(
+            assemble(document, constants),
+            files=tuple(self._files.paths),
+            remake=functools.partial(self._built, down, place, constants),
+        )
 
     def _add(self, section: str, name: str, value: Any) -> None:
         place, entries = caller(2), self._tables.setdefault(section, {})

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place
-from jaxrare.formats.system import headings, language
+from jaxrare.formats.system import headings, language, uncertain
 from jaxrare.formats.system.headings import Column
 
 _BLANKS = ("", "-", "–", "—", "n/a")
@@ -44,7 +44,9 @@ def is_numeric(cell: str) -> bool:
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """How to read 1,234 and 1.234, if the file's other numbers show it."""
     shown = set()
-    for numeral in (numeral for cell in cells for numeral in _NUMERAL.findall(cell)):
+    for numeral in (
+        numeral for cell in cells if cell[:1] != "{" for numeral in _NUMERAL.findall(cell)
+    ):
         marks = [mark for mark, form in _BY_MARK.items() if form.fullmatch(numeral)]
         if len(marks) == 1:
             shown.add(marks[0])
@@ -104,6 +106,8 @@ def value(column: Column, cell: str, mark: str | None, place: Place) -> Any:
         return _TRUTHS.get(cell.lower(), cell)
     if key not in headings.NUMBERS:
         return cell
+    if cell.startswith("{"):
+        return _law(column, cell, place)
     text = cell.removeprefix("'")
     if key in headings.WHOLE:
         text = _bare_count(text)
@@ -122,8 +126,20 @@ def value(column: Column, cell: str, mark: str | None, place: Place) -> Any:
     return _in_unit(column, cell, text, words, place)
 
 
+def _law(column: Column, cell: str, place: Place) -> dict[str, Any]:
+    """An uncertain value as TOML writes it, with its sizes in the heading's unit."""
+    try:
+        table = uncertain.table_in(cell) or {}
+    except ValueError as error:
+        raise InvalidInputError(f"{column.heading}: {error}", place) from None
+    sizes = (key for key in table if key in uncertain.SIZES and not isinstance(table[key], dict))
+    return table | {key: value(column, str(table[key]).lstrip("{"), ".", place) for key in sizes}
+
+
 def is_bare(value: Any) -> bool:
     """Whether a result of `value` is a number with no unit."""
+    if isinstance(value, dict):
+        return any(is_bare(size) for key, size in value.items() if key in uncertain.SIZES)
     return isinstance(value, float) or not any(_TOKENS.findall(value))
 
 

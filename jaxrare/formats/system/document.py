@@ -29,6 +29,7 @@ class Document:
 
     Attributes:
         overridden: The keys whose values are the user's constants.
+        sources: For a key that a part inherits, the key that was written.
         is_file: A file has one `down`, where a program may build the same parts under several.
     """
 
@@ -38,6 +39,7 @@ class Document:
     assumptions: list[str] = dataclasses.field(default_factory=list)
     unused: list[str] = dataclasses.field(default_factory=list)
     overridden: set[Key] = dataclasses.field(default_factory=set)
+    sources: dict[Key, Key] = dataclasses.field(default_factory=dict)
     is_file: bool = True
 
     def place(self, key: Key) -> Place:

@@ -16,7 +16,7 @@ WHOLE = ("count", "needed", "spares", "repairers", "priority")
 FRACTIONS = ("standby", "coverage", "beta", "dormancy")
 TIMES = ("mttf", "mttr", "recovery_time")
 RATES = ("failure_rate", "repair_rate", "fit", "afr")
-NUMBERS = (*WHOLE, *FRACTIONS, *TIMES, *RATES)
+NUMBERS = (*WHOLE, *FRACTIONS, *TIMES, *RATES, "error_factor")
 LISTS = ("depends_on", "repair_depends_on", "duct")
 # Columns of notes that name the part where nothing else does, the best first.
 STAND_INS = ("equipment", "device", "tag", "description", "item", "id", "type", "part_number")
@@ -41,6 +41,7 @@ _SPELLINGS = {
     "repair_rate": "mu repairs restoration_rate repairrate",
     "mttr": "repair_time mean_repair_time mean_time_to_repair mean_time_to_restore time_to_repair",
     "beta": "beta_factor",
+    "error_factor": "ef",
     "unit": "units uom unit_of_measure",
     "notes": " ".join([*_ENDINGS, *STAND_INS]) + " part_no manufacturer supplier vendor no "
     "model location category serial_number",

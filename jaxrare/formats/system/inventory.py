@@ -321,6 +321,7 @@ class Inventory:
                 if entry.share is None:
                     raise self.error(inner, "give the share of the part's failures in this mode")
                 share = self.values.fraction((*inner, "share"), entry.share)
+                self.values.certain((*inner, "share"), share)
                 mode, total = dataclasses.replace(mode, share=share.tree), total + share.number
             modes[name] = mode
         for fields in (REPAIR, ("crew", "repairers"), ("priority",), ("coverage",), ("beta",)):

@@ -113,4 +113,5 @@ def inherit(
             raise document.error((*key, field), f"{both[0]} is given too; keep one of them")
         for name in heirs:
             setattr(table.parts[name], field, getattr(row, field))
+            document.sources["parts", name, field] = (*key, field)
             document.places["parts", name, field] = document.place((*key, field))

@@ -116,6 +116,7 @@ def _entries(table: Sheet, known: Mapping[str, str], document: Document) -> list
             values[key] = cells.value(columns.get(key, Column(key, key)), cell, mark, place)
     _check_units(table, entries)
     _afr_as_data_sheets_give_it(entries, document)
+    _with_error_factors(entries, document)
     if table.disabled:
         lines = ", ".join(str(row.place.line) for row in table.disabled[:10])
         document.assumptions.append(f"rows that begin with # are left out: line {lines}")
@@ -215,6 +216,18 @@ def _afr_as_data_sheets_give_it(entries: list[Entry], document: Document) -> Non
         document.assumptions.append("the column of AFR has no unit, and is read as per cent")
         for row in rows:
             row["afr"] = f"{row['afr']!r}%"
+
+
+def _with_error_factors(entries: list[Entry], document: Document) -> None:
+    """An error factor makes a row's failure rate or life the mean of a lognormal law."""
+    factors = [entry for entry in entries if "error_factor" in entry.values]
+    for values, _, place in factors:
+        lives = [key for key in ("failure_rate", "fit", "afr", "mttf") if key in values]
+        if not lives or isinstance(values[lives[0]], dict):
+            raise InvalidInputError("an error factor needs a plain failure rate or life", place)
+        values[lives[0]] = {"mean": values[lives[0]], "error_factor": values.pop("error_factor")}
+    if factors:
+        document.assumptions.append("a failure rate or life beside an error factor is its mean")
 
 
 def _check_units(table: Sheet, entries: list[Entry]) -> None:

@@ -11,6 +11,7 @@ import pydantic
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from jaxrare.errors import UnsupportedError, suggest
+from jaxrare.formats.system import uncertain
 from jaxrare.formats.system.document import Document, Key
 from jaxrare.model.laws import Law
 
@@ -24,8 +25,10 @@ SHOCK = ("rate", "mean_time")
 RECOVERY = ("recovery_rate", "recovery_time")
 
 
-def quantity(value: Any) -> float | str:
-    """A finite number as a float, or text as it is; anything else is a ValueError."""
+def quantity(value: Any) -> float | str | dict[str, Any]:
+    """A finite number as a float, text as it is, or a law's table; all else is a ValueError."""
+    if table := uncertain.table_in(value):
+        return table
     if isinstance(value, str):
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -34,6 +37,12 @@ def quantity(value: Any) -> float | str:
         if math.isfinite(value):
             return float(value)
     raise ValueError("expected a finite number")
+
+
+def _figure(value: Any) -> Any:
+    if isinstance(value, dict):
+        raise ValueError('expected a number, or text such as "99.9%" or "5 years"')
+    return value if isinstance(value, str) else quantity(value)
 
 
 def _names(value: Any) -> list[str]:
@@ -51,7 +60,10 @@ def _node(value: Any) -> str:
 
 _ANY_CASE = BeforeValidator(lambda word: word.lower() if isinstance(word, str) else word)
 Node = Annotated[str, PlainValidator(_node), WithJsonSchema({"type": ["string", "integer"]})]
-Quantity = Annotated[Any, PlainValidator(quantity), WithJsonSchema({"type": ["number", "string"]})]
+Quantity = Annotated[
+    Any, PlainValidator(quantity), WithJsonSchema({"type": ["number", "string", "object"]})
+]
+Figure = Annotated[Any, PlainValidator(_figure), WithJsonSchema({"type": ["number", "string"]})]
 Names = Annotated[
     list[str],
     PlainValidator(_names),
@@ -203,6 +215,36 @@ class CauseTable(Table):
     affects: list[EffectTable] = Field(description="What a shock strikes.", min_length=1)
 
 
+class RequirementTable(Table):
+    """A limit on one side of a measure, which `verify` decides."""
+
+    name: str = _key("For people.", "")
+    measure: str | None = _key("Such as availability, reliability or mttf.")
+    time: Figure = _key("The measure's horizon, if it has one.")
+    down: str | None = _key("A label or a condition; by default, the model's own down.")
+    property: str | None = _key("In place of a measure: a property, or the name of one.")
+    at_least: Figure = _key('A lower limit, such as "99.999%", "5 nines" or "10 years".')
+    at_most: Figure = _key("An upper limit.")
+    chance: Figure = _key("The least chance that the limit holds; by default it limits the mean.")
+
+
+class OptionTable(Table):
+    """Something to buy, for `choose`."""
+
+    name: str
+    cost: float = Field(description="In any one currency.")
+    set: dict[str, Any] = Field(description="New values of constants, such as pump.count.")
+
+
+class GoalsFile(Table):
+    """Requirements and options for a model in any format."""
+
+    format: Literal[1]
+    time_unit: str | None = None
+    requirements: list[RequirementTable] = _key("What the model must achieve.", [])
+    options: list[OptionTable] = _key("What can be bought.", [])
+
+
 class SystemTable(Table):
     """A system of components, for jaxrare."""
 
@@ -221,6 +263,8 @@ class SystemTable(Table):
     networks: dict[str, NetworkTable] = _key("The networks, by name.", {})
     logic: LogicTable | None = _key("A fault tree over the parts.")
     labels: dict[str, str] = _key("Further named conditions.", {})
+    requirements: list[RequirementTable] = _key("What the system must achieve.", [])
+    options: list[OptionTable] = _key("What can be bought.", [])
 
 
 def json_schema() -> dict[str, Any]:
@@ -229,7 +273,7 @@ def json_schema() -> dict[str, Any]:
     return {"$schema": draft, **SystemTable.model_json_schema()}
 
 
-def validate(document: Document) -> SystemTable:
+def validate(document: Document, kind: Any = SystemTable) -> Any:
     """The document's tables, with every key known and of the right type."""
     version = document.tables.get("format")
     if type(version) is not int or version < 1:
@@ -245,17 +289,17 @@ def validate(document: Document) -> SystemTable:
             "Upgrade jaxrare.",
         )
     try:
-        return SystemTable.model_validate(document.tables)
+        return kind.model_validate(document.tables)
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one, and the spelling is the more useful complaint.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     key, hint = fault["loc"], ""
     cause = fault["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
     if fault["type"] == "extra_forbidden":
-        known = _keys_beside(key)
+        known = _keys_beside(key, kind)
         cause = f"unknown key '{key[-1]}'"
         hint = suggest(str(key[-1]).lower(), known) or f"The keys here are {', '.join(known)}."
-        if len(key) > 1 and key[-1] in SystemTable.model_fields:
+        if len(key) > 1 and key[-1] in kind.model_fields:
             hint += f" The system's own '{key[-1]}' goes above the first table."
     elif fault["type"] == "missing":
         cause = "this key is required"
@@ -268,8 +312,7 @@ def validate(document: Document) -> SystemTable:
     raise document.error(key, cause, hint)
 
 
-def _keys_beside(key: Key) -> list[str]:
-    table: Any = SystemTable
+def _keys_beside(key: Key, table: Any) -> list[str]:
     steps = iter(key[:-1])
     for step in steps:
         annotation = table.model_fields[step].annotation

@@ -35,7 +35,7 @@ def nines(loss: float | Result) -> float:
         if not loss.status.is_promise:
             cause = f"a result whose status is {loss.status} supports no count of nines"
             raise InvalidInputError(cause, hint=loss.advice)
-        loss = loss.value
+        loss = (loss.complement or loss).value
     if not (isinstance(loss, numbers.Real) and 0 <= float(loss) <= 1):
         raise InvalidInputError(f"nines are counted for a probability, not for {loss!r}")
     return abs(math.log10(loss)) if loss else math.inf
@@ -211,6 +211,8 @@ class _Storage:
             variables=tuple(self.variables),
             events=tuple(dataclasses.replace(event, place=self.place) for event in events),
             parameters=self.values.parameters,
+            uncertain=self.values.uncertain,
+            hours_per_unit=1.0,
             labels={"down": expr.any_of(lost), "unavailable": expr.any_of(unreadable + lost)},
             assumptions=tuple(assumptions),
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import graphlib
 import math
 import operator
@@ -10,8 +11,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxrare.errors import InvalidInputError, JaxrareError, TooLargeError, suggest
-from jaxrare.formats.system import language
+from jaxrare.formats.system import language, uncertain
 from jaxrare.formats.system.document import (
     LONGEST_QUANTITY,
     MAX_COUNT,
@@ -25,12 +28,14 @@ from jaxrare.formats.system.schema import quantity
 from jaxrare.model import expr, laws
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Clock
+from jaxrare.model.uncertain import Uncertain
 
 RATE, PLAIN, TIME = -1, 0, 1
 _DIMENSIONS = {RATE: "a rate", PLAIN: "a plain number", TIME: "a time"}
 _LAW_POWERS = dict.fromkeys(("mean", "delay", "low", "high", "scale"), TIME) | {"rate": RATE}
 _ARITHMETIC = {"add": operator.add, "mul": operator.mul, "div": operator.truediv}
 _MOST_TERMS = 1000
+_NEGLIGIBLE = 3.1  # the normal score past which a law of a fraction may be cut off at 1
 _LARGEST_AFR = 0.1  # data sheets give 0.44 for 0.44%, so a larger plain number could be either
 _LOST_SUPERSCRIPT = re.compile(r"(?<![\w.^])10[-−]\s?([0-9]{1,2})(?![\d.eE])")
 
@@ -42,15 +47,24 @@ class Value(NamedTuple):
         tree: As an expression over parameters.
         number: At the parameters' present values.
         power: The power of time in its unit; None if it was written with no unit.
+        law: If it is uncertain, and not yet a parameter. `number` is then at the mean.
     """
 
     tree: Expr
     number: float
     power: int | None = None
+    law: Uncertain | None = None
 
     def combine(self, op: str, other: Value, power: int | None) -> Value:
         if op in _ARITHMETIC and self.tree.op == other.tree.op == "const" and other.number:
-            return literal(_ARITHMETIC[op](self.number, other.number), power)
+            law = None
+            if self.law:  # it is only ever put in another unit, or inverted
+                law = dataclasses.replace(
+                    self.law, scale=_ARITHMETIC[op](self.law.scale, other.number)
+                )
+            elif other.law:
+                law = dataclasses.replace(other.law, scale=self.number / other.law.scale, power=-1)
+            return literal(_ARITHMETIC[op](self.number, other.number), power)._replace(law=law)
         tree = expr.apply(op, self.tree, other.tree)
         if len(tree.args) > _MOST_TERMS:
             raise TooLargeError(f"the quantity has more than {_MOST_TERMS:,} terms")
@@ -66,6 +80,7 @@ class Values:
 
     Attributes:
         parameters: The value of each real parameter.
+        uncertain: The law of each that is known only roughly.
         sizing: The file's parameters that decide structure, such as a count.
     """
 
@@ -83,6 +98,7 @@ class Values:
             hint = "Choose seconds, minutes, hours, days, weeks, months or years."
             raise document.error(("time_unit",), f"'{time_unit}' is no unit of time", hint)
         self.parameters: dict[str, float] = {}
+        self.uncertain: dict[str, Uncertain] = {}
         self.sizing: set[str] = set()
         self.named: dict[str, Value] = {}
         self.mentioned: set[str] = set()
@@ -91,7 +107,7 @@ class Values:
         for name in self._in_order():
             value = self.read(("parameters", name), declared[name])
             if value.tree.op == "const" and name not in frozen:
-                value = value._replace(tree=self.name(("parameters", name), value))
+                value = value._replace(tree=self.name(("parameters", name), value), law=None)
             self.named[name] = value
 
     def _in_order(self) -> list[str]:
@@ -101,7 +117,8 @@ class Values:
                 cause = "this is a unit or a keyword, so it cannot name a parameter"
                 raise self.document.error(("parameters", name), cause)
             with self.at(("parameters", name)):
-                names = language.names_in(_parsed(written))
+                parts = written.values() if isinstance(written, dict) else [written]
+                names = [other for part in parts for other in language.names_in(_parsed(part))]
             reads[name] = [other for other in names if other in self._declared]
         try:
             order = list(graphlib.TopologicalSorter(reads).static_order())
@@ -137,10 +154,37 @@ class Values:
             cause = f"'{lost[0]}' could be a power that lost its superscript"
             raise self.document.error(key, cause, f"Write 10^-{lost[1]}, or 10 - {lost[1]}.")
         with self.at(key):
-            value = self._evaluate(_parsed(written), str(key[-1]) if key[0] != "parameters" else "")
+            if isinstance(written, dict):
+                value = self._uncertain(key, written)
+            else:
+                spelling = str(key[-1]) if key[0] != "parameters" else ""
+                value = self._evaluate(_parsed(written), spelling)
         if not math.isfinite(value.number):
             raise self.document.error(key, "the value is not a finite number")
         self._check_power(key, value, power)
+        return value
+
+    def _uncertain(self, key: Key, table: dict[str, Any]) -> Value:
+        def read(name: str, power: int | None) -> tuple[float, int | None]:
+            if isinstance(table[name], dict):
+                raise InvalidInputError(f"{name} must be a number")
+            inner = key if name in uncertain.SIZES else (*key, name)
+            value = self.read(inner, table[name], power)
+            return self.fixed(value), value.power
+
+        try:
+            uncertain.table_in(table)
+        except ValueError as error:
+            raise InvalidInputError(str(error)) from None
+        law, mean, power = uncertain.law_of(table, read, str(key[-1]))
+        shared = dotted(self.document.sources.get(key, ()))
+        return literal(mean, power)._replace(law=dataclasses.replace(law, name=shared))
+
+    def certain(self, key: Key, value: Value) -> Value:
+        """The value, which is refused if it is uncertain or reads one that is."""
+        if value.law or not self.uncertain.keys().isdisjoint(expr.parameters_of(value.tree)):
+            cause = "this cannot be uncertain: it sets a size, a condition, a share or another law"
+            raise self.document.error(key, cause)
         return value
 
     def _check_power(self, key: Key, value: Value, power: int | None) -> None:
@@ -163,16 +207,24 @@ class Values:
         if self._owners.setdefault(name, key) != key:
             raise self.document.error(key, "two quantities have this name", "Rename a part.")
         self.parameters[name] = value.number
+        if law := value.law:
+            self.uncertain[name] = dataclasses.replace(law, name=law.name or name)
         return expr.param(name)
 
     def fixed(self, value: Value) -> float:
         """The value, for a use that cannot follow a change of parameters."""
         self.sizing |= expr.parameters_of(value.tree)
+        for name in sorted(self.sizing & self.uncertain.keys()):
+            self.certain(self._owners[name], value)
         return value.number
 
     def integer(self, key: Key, written: Any, low: int = 1, high: int = MAX_COUNT) -> int:
         plain = type(written) in (int, float) and low <= written <= high
-        number = float(written) if plain else self.fixed(self.read(key, written, PLAIN))
+        number = (
+            float(written)
+            if plain
+            else self.fixed(self.certain(key, self.read(key, written, PLAIN)))
+        )
         if not (number.is_integer() and low <= number <= high):
             cause = f"expected a whole number from {low} to {high:,}, not {number:.12g}"
             raise self.document.error(key, cause)
@@ -187,12 +239,24 @@ class Values:
         value = self.read(key, written, PLAIN)
         if not 0 <= value.number <= 1:
             raise self.document.error(key, f"expected a number from 0 to 1, not {value.number:g}")
-        return value._replace(tree=self.name(key, value))
+        tree = self.name(key, value)
+        if tree.op == "param" and (law := self.uncertain.get(tree.value)):
+            if dataclasses.replace(law, bounds=(0, 2)).at(np.array(_NEGLIGIBLE)) > 1:
+                cause, hint = (
+                    "this law is too often above 1",
+                    "Give alpha and beta, or low and high.",
+                )
+                raise self.document.error(key, cause, hint)
+            self.uncertain[tree.value] = dataclasses.replace(law, bounds=(0.0, 1.0))
+        return value._replace(tree=tree, law=None)
 
     def rate(self, key: Key, written: Any) -> Value:
         """A rate, from whichever spelling the last step of `key` names."""
         spelling = str(key[-1])
-        if spelling in ("mttf", "mttr") or spelling.endswith(("_time", "_interval")):
+        counted = isinstance(written, dict) and "exposure" in written  # a rate, whatever its key
+        if not counted and (
+            spelling in ("mttf", "mttr") or spelling.endswith(("_time", "_interval"))
+        ):
             time = self.read(key, written, TIME)
             if time.number <= 0:
                 raise self.document.error(key, f"a mean time must be above 0, not {time.number:g}")
@@ -217,6 +281,8 @@ class Values:
         for name, written in law.given.items():
             inner = (*key, name)
             value = self.read(inner, written, _LAW_POWERS.get(name.rstrip("0123456789"), PLAIN))
+            if name in plain or (law.name == "hyperexponential" and name.startswith("p")):
+                self.certain(inner, value)
             given[name] = self.fixed(value) if name in plain else self.name(inner, value)
         place = self.document.place(key)
         return laws.Law(law.name, given).clock(expr.TRUE, self.parameters, dotted(key), place)

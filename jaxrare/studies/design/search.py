@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -39,25 +38,38 @@ _UNSETTLED = "The search had not settled, so a cheaper design may exist. Allow m
 _MISSED = "The check did not confirm the target. Allow more steps, or ask for a smaller error."
 
 
-class Box:
-    """The free parameters, each mapped to [0, 1] on a logarithmic scale, and their cost."""
+Powers: TypeAlias = dict[str, tuple[float, int]]  # by parameter, as `variants.power_laws` has them
 
-    def __init__(self, job: Job, bounds: Any, cost: Callable[[dict[str, Any]], Any]) -> None:
-        if not isinstance(bounds, Mapping) or not bounds:
-            raise InvalidInputError("bounds must map at least one parameter to (low, high)")
-        for name, ends in bounds.items():
-            pair = isinstance(ends, tuple | list) and len(ends) == 2
-            real = pair and all(isinstance(end, numbers.Real) for end in ends)
-            if not (real and 0 < ends[0] < ends[1] < math.inf):
-                raise InvalidInputError(
-                    f"the bounds of '{name}' must be (low, high), with 0 < low < high, not {ends!r}"
-                )
-            job.model.with_parameters({name: ends[0]})  # refuses a name that is no parameter
-        self.names, self._cost = list(bounds), cost
-        self.low, self.high = np.array([bounds[name] for name in self.names], float).T
+
+class Box:
+    """The free constants, each mapped to [0, 1] on a logarithmic scale, and their cost.
+
+    Args:
+        powers: How each constant sets the model's real parameters.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        bounds: Mapping[str, tuple[float, float]],
+        powers: Mapping[str, Powers],
+        cost: Callable[[dict[str, Any]], Any],
+    ) -> None:
+        self.names, self.powers, self._cost = list(powers), powers, cost
+        self.low, self.high = np.reshape([bounds[name] for name in powers], (-1, 2)).T * 1.0
         self.span = np.log(self.high / self.low)
-        given = np.clip([job.model.parameters[name] for name in self.names], self.low, self.high)
-        self.start = np.log(given / self.low) / self.span
+        firsts = (next(iter(each.items())) for each in powers.values())
+        own = [
+            abs(job.model.parameters[n] / factor) ** (1 / power) for n, (factor, power) in firsts
+        ]
+        self.start = np.log(np.clip(own, self.low, self.high) / self.low) / self.span
+
+    def parameters(self, point: np.ndarray) -> dict[str, float]:
+        return {
+            parameter: factor * value**power
+            for name, value in self.values(point).items()
+            for parameter, (factor, power) in self.powers[name].items()
+        }
 
     def values(self, point: np.ndarray) -> dict[str, float]:
         values = np.where(point >= 1, self.high, self.low * np.exp(point * self.span))
@@ -107,7 +119,7 @@ class Search:
     history: list[tuple[Mapping[str, float], float]] = dataclasses.field(default_factory=list)
 
     def _job_at(self, point: np.ndarray, *use: int) -> Job:
-        model, query = differences.changed(self.job, self.box.values(point))
+        model, query = differences.changed(self.job, self.box.parameters(point))
         seed = int(self.job.tuning_seed(*use).generate_state(1)[0])
         return self.job.anew(model=model, query=query, seed=seed, progress=None)
 
@@ -124,7 +136,9 @@ class Search:
     def _slopes(self, point: np.ndarray, number: int) -> tuple[Result, np.ndarray | None]:
         job = self._job_at(point, 0, number)
         job.max_seconds *= _SEARCH_SHARE
-        result, found = analysis.answer(job, self.method, self.options, self.box.names)
+        result, found = analysis.answer(
+            job, self.method, self.options, list(self.box.parameters(point))
+        )
         self.history.append((self.box.values(point), result.value))
         if result.interval is None:
             return result, None
@@ -138,10 +152,13 @@ class Search:
                     f"the search has no derivative in '{name}' at {job.model.parameters[name]:g}",
                     hint=sensitivity.note,
                 )
-        slopes = np.array([sensitivity.elasticity for sensitivity in found.values()])
+        powers = self.box.powers.values()
+        slopes = np.array([sum(k * found[n].elasticity for n, (_, k) in p.items()) for p in powers])
         return result, slopes * self.box.span * (1 if self.target.at_most else -1)
 
     def run(self, optimizer: Any) -> Design:
+        if not self.box.names:
+            return self._checked(self.box.start, self.box.start, None, "")
         follow_up.require_markov(self.job, "searches")
         from jaxrare.studies.design.least_cost import planner
 
@@ -173,7 +190,11 @@ class Search:
         return self._checked(point, normal, plan, advice)
 
     def _checked(
-        self, point: np.ndarray, normal: np.ndarray, plan: Callable[..., np.ndarray], advice: str
+        self,
+        point: np.ndarray,
+        normal: np.ndarray,
+        plan: Callable[..., np.ndarray] | None,
+        advice: str,
     ) -> Design:
         for number in range(_CHECKS):
             self.job.report(Progress("checking"))
@@ -182,14 +203,14 @@ class Search:
             met = bool(
                 trusted and result.interval and self.target.verdict(*result.interval) == "met"
             )
-            if met or not result.interval or advice == _BEYOND or number == _CHECKS - 1:
+            if met or not (plan and result.interval) or advice == _BEYOND or number == _CHECKS - 1:
                 break
             excess, margin = self._excess(result)
             near = min(4 * (excess + margin) / (np.abs(normal).max() or 1), 1)
             low, high = np.maximum(point - near, 0), np.minimum(point + near, 1)
             point = plan(point, low, high, normal, normal @ point - 1.1 * excess - 2 * margin)
         if not met and advice in ("", _UNSETTLED):
-            advice = result.advice or _MISSED
+            advice = result.advice or (_MISSED if plan else _BEYOND)
         return Design(
             parameters=self.box.values(point),
             cost=self.box.checked_cost(point),

@@ -1,0 +1,1 @@
+"""Which of some priced options to buy."""

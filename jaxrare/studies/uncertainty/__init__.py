@@ -1,0 +1,1 @@
+"""The distribution of an answer, where parameters are known only roughly."""
