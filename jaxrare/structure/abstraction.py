@@ -54,6 +54,10 @@ class Abstraction:
         except TooLargeError:
             return False
 
+    def out_of_range(self, term: Expr, work: float) -> bool:
+        """Whether the intervals that the variables stay in rule it out."""
+        return self.ranges.assume(term, self._first_box(work)) is None
+
     def _box_within(self, work: float) -> Facts:
         try:
             return self._box(self.start, Meter(work))

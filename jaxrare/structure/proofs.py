@@ -25,6 +25,7 @@ from jaxrare.structure.work import Meter
 
 _FEW_STATES = 3000
 _WALKERS = 64
+_LARGE = 300  # nodes of a term; following its variables exactly would cost much, and seldom succeed
 _WALKING = 3e7  # work
 _PROVING = 2e8
 _TRAPPING = 3e7
@@ -61,6 +62,8 @@ class _Prover:
             return 0.0 if query.ask is Ask.CUMULATIVE else self._reward_at_start()
         if query.ask is Ask.LONG_RUN and (limit := self._final_reward()) is not None:
             return limit
+        if query.frequency and query.down is not None and _is_large(query.reward):
+            return 0.0 if self._unreachable(query.down) else None
         return 0.0 if self._unreachable(nonzero(query.reward)) else None
 
     def _chance(self) -> float | None:
@@ -113,6 +116,9 @@ class _Prover:
     def _unreachable(self, condition: Expr) -> bool:
         # Finding a path is far cheaper than failing to prove that there is none.
         if self._at_start(condition):
+            return False
+        large = (term for term in alternatives(condition) if _is_large(term))
+        if not all(self.abstraction.out_of_range(term, _PROVING) for term in large):
             return False
         for term, names in self._parts(condition):
             with contextlib.suppress(TooLargeError):
@@ -243,6 +249,16 @@ class _Prover:
             return step, step
         facts = self.ranges.assume(self.abstraction.enabled(event))
         return None if facts is None else self.ranges.change(name, event.updates[name], facts)
+
+
+def _is_large(term: Expr) -> bool:
+    seen = set(pending := [term])
+    for node in pending:
+        pending += (new := {arg for arg in node.args if arg.stateful} - seen)
+        seen |= new
+        if len(seen) > _LARGE:
+            return True
+    return False
 
 
 def _walk(chain: Chain, target: Expr) -> Iterator[tuple[bool, bool, np.ndarray]]:

@@ -10,6 +10,7 @@ from jaxrare.model.laws import Fixed
 from jaxrare.model.measures import (
     MTTF,
     Ask,
+    FailureFrequency,
     Gamma,
     IntervalUnavailability,
     Query,
@@ -123,3 +124,15 @@ def test_an_order_that_clocks_forbid_proves_nothing():
     builder.event("fail", when=x == 0, delay=Fixed(1.0), then={x: 1})
     builder.event("retire", when=x == 0, delay=Fixed(2.0), then={x: 2})
     assert proved(builder.build(down=x == 1)) == [None] * 5
+
+
+@pytest.mark.parametrize("measure", [Unavailability, FailureFrequency])
+@pytest.mark.parametrize(("rate", "proved"), [(0.0, 0.0), (1e-3, None)])
+def test_a_large_term_is_still_held_to_the_ranges(measure, rate, proved):
+    builder = Builder()
+    parts = [builder.boolean(f"x{k}") for k in range(320)]
+    for k, x in enumerate(parts):
+        builder.event("fails", when=~x, rate=1e-3 if k else rate, then={x: True})
+        builder.event("repair", when=x, rate=1.0, then={x: False})
+    model = builder.build(down=parts[0] & expr.any_of(parts[1:]))
+    assert prove(model, resolve(model, measure())) == proved
