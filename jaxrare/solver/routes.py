@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.errors import UnsupportedError
+from jaxrare.errors import TooLargeError, UnsupportedError
 from jaxrare.model.measures import Ask, Query
 from jaxrare.model.model import Model
 from jaxrare.solver.chains import Answer, by_chain
@@ -18,6 +18,7 @@ from jaxrare.structure.work import Meter
 
 _FEW_STATES = 2000  # combinations of values, of which the whole chain is quicker
 _QUICK_STATES = 20_000  # of a module
+_VARIABLE_COST = 1e6  # work, of reducing a whole chain, which seldom helps where modules do not
 _NARROW = 1e-6  # a relative width that a second route need not improve on
 
 
@@ -61,11 +62,15 @@ def solve(
         routes = [by_chain]
     elif math.prod(sizes(model).values()) <= min(_FEW_STATES, max_states):
         routes.reverse()
-    solutions, refusals = [], {}
+    solutions = []
+    refusals: dict[object, UnsupportedError] = {}
     for route in routes:
         try:
+            meter = Meter(max_work, deadline)
+            if isinstance(refusals.get(_by_modules), TooLargeError):
+                meter.expect(_VARIABLE_COST * len(model.variables))
             with np.errstate(all="ignore"):
-                answer = route(model, query, max_states, Meter(max_work, deadline))
+                answer = route(model, query, max_states, meter)
                 solutions.append(found := _scaled(answer, query))
         except UnsupportedError as refusal:
             refusals[route] = refusal

@@ -141,3 +141,11 @@ def test_limits_on_work_and_time_hold():
     for limit in ({"max_work": 1e8}, {"deadline": time.monotonic() + 0.1}):
         with pytest.raises(TooLargeError):
             solve(model, query, **limit)
+
+
+def test_a_condition_that_reads_one_of_many_draws(tmp_path):
+    names = [f"e{k}" for k in range(40)]
+    lines = ["toplevel T;", f"T or {' '.join(names)};", *(f"{e} prob=1e-9;" for e in names)]
+    (path := tmp_path / "draws.dft").write_text("\n".join(lines))
+    model = load(path)
+    assert_solves(solve(model, resolve(model, Unreliability(1, down="e39"))), 1e-9)

@@ -113,7 +113,12 @@ class Modular:
         self._shown = {kind: self._states_that_count(kind) for kind in self.kinds}
 
     def _require_several(self, count: int) -> None:
-        if count < 2 and not self.split.model.has_clocks:
+        model = self.split.model  # immediate events keep unread variables in the whole chain
+        if (
+            count < 2
+            and not model.has_clocks
+            and sum(map(len, self.split.parts)) == len(model.rows)
+        ):
             raise declined("it is all one module")
 
     def _stopped(self, merge: bool) -> list[tuple[list[str], Module]]:
