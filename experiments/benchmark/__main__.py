@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from experiments.benchmark import peers, sections
+from experiments.benchmark import peers, scram, sections
 from experiments.benchmark.harness import Bench
 from jaxrare.run.workers import cores
 
@@ -21,6 +21,7 @@ SECTIONS = {
     "kernel": sections.kernel,
     "easy": peers.easy,
     "hard": peers.hard,
+    "trees": scram.trees,
     "scale": sections.scale,
     "memory": sections.memory,
 }
