@@ -26,7 +26,10 @@ ROOT = Path(__file__).parent.parent
 FILES = {
     "papers": ROOT / "tests/reference/papers.json",
     "hard": ROOT / "tests/reference/hard.json",
-    "public": ROOT.parent / "shared/public/values.json",
+    **{
+        name: ROOT.parent / "shared" / name / "values.json"
+        for name in ("public", "public/reactions", "trust", "industrial", "workloads")
+    },
 }
 
 
@@ -41,7 +44,7 @@ class Row:
         return float(self.fields["value"])
 
     def model(self) -> rare.Model:
-        return rare.load(self.file, constants=self.fields["constants"])
+        return rare.load(self.file, constants=self.fields.get("constants"))
 
     def measure(self) -> Any:
         if "property" in self.fields:
@@ -59,9 +62,10 @@ class Row:
 
 def rows(*sets: str, only: str = "") -> Iterator[Row]:
     for name in sets:
-        folder = FILES[name].parent if name == "public" else ROOT / "jaxrare/examples"
+        folder = ROOT / "jaxrare/examples" if name in ("papers", "hard") else FILES[name].parent
         for fields in json.loads(FILES[name].read_text()):
-            file = folder / fields["file"].removeprefix("models/")
+            file = folder / fields["file"]
+            file = file if file.exists() else folder / fields["file"].removeprefix("models/")
             if "estimator" not in fields and re.search(only, fields["id"]):
                 yield Row(fields["id"], file, fields)
 
@@ -77,7 +81,7 @@ def main() -> None:
     args = parser.parse_args()
     statuses: collections.Counter[str] = collections.Counter()
     failed, worst = [], 0.0
-    print("row, status, errors off, relative variance, transitions a path, seconds")
+    print("row, status, errors off, relative variance, transitions a path, seconds, route")
     for row in rows(*args.sets, only=args.only):
         if row.exact > args.at_most:
             continue
@@ -93,6 +97,7 @@ def main() -> None:
         print(
             f"{row.name}, {result.status}, {off:.1f}, {result.relative_variance or 0:.2g}, "
             f"{result.transitions / max(result.paths, 1):.0f}, {result.seconds.total:.1f}"
+            + f", {next((a.route for a in result.plan if a.taken), '')}"
             + ("" if passed else f", FAILED {result.advice}"),
             flush=True,
         )

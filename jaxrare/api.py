@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from jaxrare import memory
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.result import Interrupted, Result
@@ -27,6 +28,7 @@ def estimate(
     rel_error: float = 0.01,
     confidence: float = 0.95,
     max_seconds: float = 60.0,
+    max_memory: float | str | None = None,
     paths: int | None = None,
     seed: int = 0,
     options: Mapping[str, Any] | None = None,
@@ -43,6 +45,8 @@ def estimate(
             "learned". An answer that can be proved, such as 0, is returned without either.
         rel_error: The interval's half-width over the value at which to stop.
         max_seconds: Covers compiling and tuning too. No other decision goes by the clock.
+        max_memory: For the whole process, in bytes or as in "2 GB". The default is 80% of the
+            machine's. A route is made smaller to fit it, or else left.
         paths: Draw this many paths, in place of stopping at `rel_error`.
         options: The method's parameters.
         target: A limit for the result's `target` to give a verdict on: a lower one for a mean
@@ -83,11 +87,12 @@ def estimate(
     )
     goal = None if target is None else targets.Target.read(target, job)
     try:
-        if sensitivities:  # they need their paths, whatever the verdict
-            result, decided = with_sensitivities(job, method, options or {}), False
-        else:
-            run = plan.Plan(job, method, options, target=goal).run()
-            result, decided = run.result, run.decided
+        with memory.limited(max_memory):
+            if sensitivities:  # they need their paths, whatever the verdict
+                result, decided = with_sensitivities(job, method, options or {}), False
+            else:
+                run = plan.Plan(job, method, options, target=goal).run()
+                result, decided = run.result, run.decided
     except Interrupted as interruption:
         interruption.result = targets.with_verdict(job, interruption.result, goal)
         raise
@@ -142,6 +147,7 @@ def solve(
     *,
     max_states: int = 2_000_000,
     max_seconds: float = math.inf,
+    max_memory: float | str | None = None,
 ) -> Result:
     """Compute a measure numerically, with a small relative error however small it is.
 
@@ -149,8 +155,9 @@ def solve(
         A result whose interval bounds the numerical error.
 
     Raises:
-        TooLargeError: The model has more than `max_states` states, or the time ran out.
+        TooLargeError: The model has more than `max_states` states, or time or memory ran out.
         UnsupportedError: The model has delays that are not exponential, in a form not covered.
     """
     job = new_job(model, measure, max_seconds=max_seconds)
-    return targets.with_verdict(job, plan.solved(job, max_states), None)
+    with memory.limited(max_memory):
+        return targets.with_verdict(job, plan.solved(job, max_states), None)

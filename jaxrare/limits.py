@@ -18,6 +18,13 @@ class Limits:
     estimate_share = 0.7  # of the time, where sensitivities or causes follow the estimate
     study_work = 2e10  # for all the solutions of a study, before simulating is tried
 
+    bytes_per_state = 1000  # of the solver, with a dozen jumps from each
+    quick_particles = 5e9  # work that compiling a sampler costs; four times that with clocks
+    many_parts = 25  # from which a mode that has too many cut sets to list is too large to train
+
+    process_work = 3e9  # that pays for starting another process
+    process_bytes = 5e8  # that one may take
+
     # The stopping rule.
     fewest_hits = 50  # scores, under which a mean is too far from normal
     spread_over = 15  # groups that the variance must come from, unless none of them matters
@@ -26,6 +33,11 @@ class Limits:
 
     # The gate.
     opinions_apart = 3.5  # standard errors, which chance passes once in 2,000 runs
+    check_work = 3e9  # for each round of the particles that check a result, at the least
+    light_check_work = 4e8  # the same, where the result rests on a list of every state
+    pilot_share = 0.25  # of the time, for one such round at the most
+    suspicious = 2.5  # standard errors, from which a check is drawn again and larger
+    checks_apart = 4.5  # and those from which it objects; a dozen replications have long tails
     windows_apart = 4.5  # standard errors between two windows; looked at again and again
     seen = 3  # the expected count from which something is taken to be in the sample
     unseen_share = 0.02  # of the answer: more than this outside the sample withholds a promise
@@ -51,6 +63,7 @@ class Limits:
     poor_aggregation = 10  # a relative variance that shows a summed load to miss what matters
     untrained_share = 0.1  # of the flux: beyond the table, the audit cannot see a starved route
     round_work = 2**32  # about what a first round of training and listing costs
+    training_work = 4e10  # about what compiling and all the rounds cost together
     training_rounds = 4  # each lists three times as many states, and a fifth would not fit
 
     # The routes of models with clocks.

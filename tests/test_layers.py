@@ -33,7 +33,7 @@ LAYERS = [
     {"structure", "formats"},
     {"model", "stats"},
     {"results"},
-    {"files", "deadline", "limits", "version"},
+    {"files", "deadline", "memory", "limits", "version"},
     {"errors"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

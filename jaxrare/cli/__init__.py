@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextvars
 import errno
 import gc
 import io
 import os
 import sys
+import threading
 import time
 from collections.abc import Sequence
 from typing import Annotated
@@ -80,7 +82,9 @@ def run(arguments: Sequence[str], spent: float = 0.0) -> int:
     """Run a command line in this process, `spent` seconds after it was given. Returns its code."""
     clock.began = time.monotonic() - spent
     try:
-        app(list(arguments), prog_name="jaxrare", obj=list(arguments))
+        contextvars.copy_context().run(
+            app, list(arguments), prog_name="jaxrare", obj=list(arguments)
+        )
     except SystemExit as end:  # Typer ends quietly, with 1, when a pipe's reader has gone
         return end.code if isinstance(end.code, int) else int(end.code is not None)
     except JaxrareError as error:
@@ -111,6 +115,7 @@ def main() -> None:
             stream.flush()
         except OSError:  # or Python would try again as it exits, and print a warning
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-    if "jax" in sys.modules and not (sys.gettrace() or sys.getprofile()):
-        os._exit(code)  # every file is closed by now, and taking JAX apart would only delay this
+    slow = "jax" in sys.modules or threading.active_count() > 1
+    if slow and not (sys.gettrace() or sys.getprofile()):
+        os._exit(code)  # every file is closed by now; JAX or abandoned work would only delay this
     sys.exit(code)

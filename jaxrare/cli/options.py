@@ -26,6 +26,9 @@ Target = Annotated[
 MethodOption = Annotated[Texts, text("--option", "KEY=VALUE", "A parameter of the method.")]
 Proposal = Annotated[str | None, text("--proposal", "FILE", "A proposal that `tune` saved.")]
 MaxSeconds = Annotated[float, text("--max-seconds", "S", "The time allowed for each result.")]
+MaxMemory = Annotated[
+    str | None, text("--max-memory", "SIZE", "As in 2GB. The default is 80% of the machine's.")
+]
 Seed = Annotated[int, text("--seed", "N", "The same seed gives the same result.")]
 Checkpoint = Annotated[
     str | None, text("--checkpoint", "FILE", "Save the run here as it goes, and resume from it.")
@@ -92,6 +95,7 @@ class Precision:
     rel_error: Annotated[float, text("--rel-error", "X", _REL_ERROR)] = 0.01
     confidence: Annotated[float, text("--confidence", "X", "The interval's level.")] = 0.95
     max_seconds: MaxSeconds = 60.0
+    max_memory: MaxMemory = None
     seed: Seed = 0
 
 

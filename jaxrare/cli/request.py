@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jaxrare import formats
+from jaxrare import formats, memory
 from jaxrare.cli import options as opt
 from jaxrare.errors import InvalidInputError, Place, TooLargeError
 from jaxrare.files import require_replaceable, require_writable
@@ -226,8 +226,9 @@ def require_output(output: str, kind: str | None, model: Model, proposal: str | 
 
 
 def settings(budget: opt.Precision) -> dict[str, Any]:
-    """The budget as the library's arguments."""
+    """The budget as the library's arguments. Its limit on memory holds from now on."""
     given = dataclasses.asdict(budget)
+    memory.limit_to(given.pop("max_memory"))
     return given | ({"paths": count("--paths", given["paths"])} if "paths" in given else {})
 
 

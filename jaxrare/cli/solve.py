@@ -13,6 +13,7 @@ def solve(
     subject: opt.Subject,
     max_states: Annotated[str, opt.text("--max-states", "N", _STATES)] = "2000000",
     max_seconds: opt.MaxSeconds = math.inf,
+    max_memory: opt.MaxMemory = None,
     as_json: opt.Json = False,
 ) -> None:
     """Compute a measure numerically, for a model that fits in memory.
@@ -25,7 +26,9 @@ def solve(
     ask = request.read(subject)
 
     def run(*question: Any, max_seconds: float, progress: Any) -> Any:
-        return rare.solve(*question, max_states=limit, max_seconds=max_seconds)
+        return rare.solve(
+            *question, max_states=limit, max_seconds=max_seconds, max_memory=max_memory
+        )
 
     tasks = [results.Task(ask.model, question, "solve", run) for question in ask.questions]
     found = results.gather(tasks, max_seconds)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from jaxrare.errors import InvalidInputError, suggest
 from jaxrare.formats.questions import PropertyTable, scope_of
 from jaxrare.formats.steps import count_steps
@@ -24,7 +26,7 @@ def resolve(model: Model, measure: Measure | Property | Query) -> Query:
     if isinstance(measure, Property):
         measure = _property(model, measure.text)
     elif isinstance(measure, Measure):
-        measure = measure.query(model, down_condition(model, measure.down))
+        measure = _query(model, measure)
     if not isinstance(measure, Query):
         raise InvalidInputError(
             f"expected a measure, not {measure!r}",
@@ -33,6 +35,11 @@ def resolve(model: Model, measure: Measure | Property | Query) -> Query:
     if isinstance(model.properties, PropertyTable) and model.properties.vet:
         measure = model.properties.vet(model, measure)
     return undefined.with_checks(model, count_steps(model, measure))
+
+
+@functools.lru_cache(maxsize=1)  # a command asks several times, and a frequency is costly to write
+def _query(model: Model, measure: Measure) -> Query:
+    return measure.query(model, down_condition(model, measure.down))
 
 
 def _property(model: Model, text: str) -> Query:

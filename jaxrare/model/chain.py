@@ -28,6 +28,13 @@ def increment(name: str, update: Expr) -> int | None:
     return None
 
 
+def spread(first: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All the numbers of some ranges, each after the position of its range."""
+    counts = end - first
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (end - np.cumsum(counts))[owner]
+
+
 def _moves(event: Event) -> Expr:
     if any(increment(name, update) for name, update in event.updates.items()):
         return expr.TRUE
@@ -102,25 +109,46 @@ class Chain:
         return self.program([requirement.holds for requirement in self.model.requirements], "bool")
 
     @functools.cached_property
-    def _updates(self) -> tuple[np.ndarray, dict[int, tuple[list[int], Program]]]:
-        steps = np.zeros((len(self.start), len(self.events)), np.int32)
-        general = {}
-        program = functools.cache(lambda *updates: self.program(updates, "int"))
-        for number, event in enumerate(self.events):
-            rest = {}
-            for name, update in event.updates.items():
-                if (step := increment(name, update)) is None:
-                    rest[self.model.rows[name]] = update
-                else:
-                    steps[self.model.rows[name], number] = step
-            if rest:
-                general[number] = (list(rest), program(*rest.values()))
-        return steps, general
+    def _simple_updates(self) -> tuple[np.ndarray, ...]:
+        """Each event's first write; and each write's row, old value's factor, and constant."""
+        writes = [
+            (
+                number,
+                self.model.rows[name],
+                step is not None,
+                update.value if step is None else step,
+            )
+            for number, event in enumerate(self.events)
+            for name, update in event.updates.items()
+            if (step := increment(name, update)) is not None or update.op == "const"
+        ]
+        number, *rest = np.array(writes, np.int32).reshape(-1, 4).T
+        return np.searchsorted(number, np.arange(len(self.events) + 1)), *rest
 
-    @property
+    @functools.cached_property
+    def _other_updates(self) -> dict[int, tuple[list[int], Program]]:
+        general, program = {}, functools.cache(lambda *updates: self.program(updates, "int"))
+        for number, event in enumerate(self.events):
+            rest = {
+                n: u
+                for n, u in event.updates.items()
+                if increment(n, u) is None and u.op != "const"
+            }
+            if rest:
+                general[number] = (
+                    [self.model.rows[name] for name in rest],
+                    program(*rest.values()),
+                )
+        return general
+
+    @functools.cached_property
     def increments(self) -> tuple[np.ndarray, np.ndarray]:
         """The constants that events add, by variable; and the events that also do other things."""
-        return self._updates[0], np.array(list(self._updates[1]), np.int32)
+        first, row, kept, added = self._simple_updates
+        number = np.repeat(np.arange(len(self.events)), np.diff(first))
+        steps = np.zeros((len(self.start), len(self.events)), np.int32)
+        steps[row, number] = kept * added
+        return steps, np.union1d(number[kept == 0], list(self._other_updates)).astype(np.int32)
 
     def pace(self, states: np.ndarray) -> np.ndarray:
         """1 where time passes, and 0 where an immediate event is enabled."""
@@ -156,9 +184,8 @@ class Chain:
             InvalidInputError: An update leaves its variable's range.
         """
         after = self.unchecked_successors(states, events)
-        outside = (after < self.low[:, None]) | (after > self.high[:, None])
-        if outside.any():
-            row, column = np.argwhere(outside)[0]
+        if after.size and ((after.min(axis=1) < self.low) | (after.max(axis=1) > self.high)).any():
+            row, column = np.argwhere((after < self.low[:, None]) | (after > self.high[:, None]))[0]
             event = self.events[events[column]]
             raise InvalidInputError(
                 f"'{event.name}' sets '{self.model.variables[row].name}' to {after[row, column]}, "
@@ -170,8 +197,10 @@ class Chain:
 
     def unchecked_successors(self, states: np.ndarray, events: np.ndarray) -> np.ndarray:
         """The same, for states that the model may never reach."""
-        steps, general = self._updates
-        after = states + np.take(steps, events, axis=1)
+        (first, row, kept, added), general = self._simple_updates, self._other_updates
+        column, write = spread(first[events], first[events + 1])
+        after = states.astype(np.int32)
+        after[row[write], column] = states[row[write], column] * kept[write] + added[write]
         if general:
             order = np.argsort(events, kind="stable")
             bounds = np.searchsorted(events[order], np.arange(len(self.events) + 1))

@@ -35,7 +35,9 @@ def _bound(op: str, parts: Sequence[Interval]) -> Interval:
             return max(low, -high, 0.0), max(-low, high)
         case "mul":
             for factor in parts[1:]:
-                corners = [a * b if a and b else 0.0 for a in (low, high) for b in factor]
+                corners = [
+                    float(a) * float(b) if a and b else 0.0 for a in (low, high) for b in factor
+                ]
                 low, high = min(corners), max(corners)
             return low, high
         case "div" if lows[1] >= 0 or highs[1] < 0:

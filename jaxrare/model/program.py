@@ -73,6 +73,12 @@ class Bytecode:
             sizes.append(0 if number in kept else size)
         return frozenset(kept)
 
+    @functools.cached_property
+    def _indices(self) -> list[Any]:
+        """For each operand in turn, each output, and their order."""
+        operands = [rows for step in self.steps for rows in step.operands]
+        return [*(_index(rows.rows) for rows in (*operands, *self.outputs)), _index(self.order)]
+
     def run(
         self,
         xp: Any,
@@ -90,9 +96,13 @@ class Bytecode:
         dtypes = {"bool": np.bool_, "int": np.int32, WIDE: np.float64, "real": real}
         arrays = [state, *coefficients]
         kinds = [None] * _FIRST_STEP + [step.kind for step in self.steps]
+        indices = iter(self._indices)
         for step in self.steps:
             dtype = dtypes[step.kind]
-            operands = [_fetch(xp, arrays, rows, step.op, dtype) for rows in step.operands]
+            operands = [
+                _folded(xp, _take(xp, arrays[rows.source], next(indices)), rows, step.op, dtype)
+                for rows in step.operands
+            ]
             if step.op == "call":
                 whole = (kinds[rows.source] == WIDE for rows in step.operands)
                 pairs = zip(operands, whole, strict=True)
@@ -103,12 +113,13 @@ class Bytecode:
             value = value.astype(dtype, copy=False)
             arrays.append(keep(value) if keep and len(arrays) in self._kept else value)
         dtype, lanes = dtypes[self.kind], state.shape[1]
-        parts = [
-            xp.broadcast_to(_take(xp, arrays[rows.source], rows.rows), (len(rows.rows), lanes))
-            for rows in self.outputs
-        ]
-        joined = xp.concatenate([p.astype(dtype) for p in parts] or [xp.zeros((0, lanes), dtype)])
-        return _take(xp, joined, self.order)
+        parts = []
+        for rows in self.outputs:
+            part = _take(xp, arrays[rows.source], next(indices)).astype(dtype)
+            parts.append(
+                part if part.shape[1] == lanes else xp.broadcast_to(part, (len(part), lanes))
+            )
+        return _take(xp, xp.concatenate(parts or [xp.zeros((0, lanes), dtype)]), next(indices))
 
 
 def _promote(step: _Step, operands: list[Any], real: Any) -> list[Any]:
@@ -119,20 +130,25 @@ def _promote(step: _Step, operands: list[Any], real: Any) -> list[Any]:
     return [a if a.dtype == np.bool_ else a.astype(real, copy=False) for a in operands]
 
 
-def _take(xp: Any, array: Any, rows: tuple[int, ...]) -> Any:
+def _index(rows: tuple[int, ...]) -> Any:
+    """A slice, if the rows are evenly spaced; a row and its count, if all are one; or an array."""
     if not rows:
-        return array[:0]
+        return slice(0)
     stride = rows[1] - rows[0] if len(rows) > 1 else 1
     if stride > 0 and rows == tuple(range(rows[0], rows[-1] + 1, stride)):
-        return array[rows[0] : rows[-1] + 1 : stride]
-    if len(set(rows)) == 1:
-        return xp.broadcast_to(array[rows[0] : rows[0] + 1], (len(rows), array.shape[1]))
-    index = np.array(rows, np.int32)
-    return array[index] if xp is np else array.at[index].get(mode="promise_in_bounds")
+        return slice(rows[0], rows[-1] + 1, stride)
+    return (rows[0], len(rows)) if len(set(rows)) == 1 else np.array(rows, np.int32)
 
 
-def _fetch(xp: Any, arrays: list[Any], rows: _Rows, op: str, dtype: Any) -> Any:
-    taken = _take(xp, arrays[rows.source], rows.rows)
+def _take(xp: Any, array: Any, index: Any) -> Any:
+    if isinstance(index, tuple):
+        return xp.broadcast_to(array[index[0] : index[0] + 1], (index[1], array.shape[1]))
+    if xp is np or isinstance(index, slice):
+        return array[index]
+    return array.at[index].get(mode="promise_in_bounds")
+
+
+def _folded(xp: Any, taken: Any, rows: _Rows, op: str, dtype: Any) -> Any:
     if rows.width == 1:
         return taken
     blocks = taken.reshape(rows.width, len(rows.rows) // rows.width, taken.shape[1])

@@ -97,8 +97,9 @@ def causes(found: Explanation) -> list[Part]:
         ("Failure modes: the parts of the failure condition that bring the system down.", "mode"),
         ("The likeliest orders of events, less the events undone on the way.", "sequence"),
         ("For each component, the share of the modes that it is part of.", "component"),
+        ("Rare regimes: the share of the failures that came after each held.", "regime"),
     )
-    shares = (found.modes, found.sequences, found.components)
+    shares = (found.modes, found.sequences, found.components, found.regimes)
     parts = [
         _ranking(caption, kind, ranking)
         for (caption, kind), ranking in zip(rankings, shares, strict=True)

@@ -61,6 +61,7 @@ class Explanation:
         modes: The minimal cut sets of the failure condition. Their shares sum to 1.
         sequences: The likeliest orders of events, less those that were undone on the way.
         components: For each variable, the share of the modes that it is part of.
+        regimes: For each rare condition that rates read, the share that came after it held.
         importances: Of independent parts, exactly, by falling Fussell-Vesely importance.
         cut_sets: The likeliest minimal cut sets of independent parts.
         weights: The scores of a sample of paths over their mean, misses included.
@@ -71,6 +72,7 @@ class Explanation:
     modes: tuple[Share, ...] = ()
     sequences: tuple[Share, ...] = ()
     components: tuple[Share, ...] = ()
+    regimes: tuple[Share, ...] = ()
     importances: tuple[Importance, ...] = ()
     cut_sets: tuple[CutSet, ...] = ()
     weights: tuple[float, ...] = dataclasses.field(default=(), repr=False)
@@ -87,6 +89,7 @@ class Explanation:
             "Failure modes": self.modes,
             "Event sequences": self.sequences,
             "Components": self.components,
+            "Rare regimes": self.regimes,
         }
         for title, shares in rankings.items():
             lines += ["", title] if shares else []

@@ -101,6 +101,7 @@ class Checkpoint:
 
     Attributes:
         stored: What the file holds.
+        route: That it was drawn by, if that was not the method's own.
 
     Raises:
         InvalidInputError: It cannot be written, is damaged, or belongs to another run.
@@ -112,6 +113,7 @@ class Checkpoint:
         self._run = _identity(job) | {"method": method}
         self.stored: Drawn | None = None
         self._whole: Stratum | None = None  # the estimate of all its paths; format 1 has none
+        self.route = ""
         self._read()
 
     @classmethod
@@ -126,6 +128,11 @@ class Checkpoint:
         files.require_replaceable(job.checkpoint, None, job.model.files)
         with files.held(job.checkpoint):
             yield cls(job, method)
+
+    def follow(self, route: str) -> None:
+        """Take paths from this route on. Those of one that the plan has given up are dropped."""
+        if route != self.route:
+            self.route, self.stored, self._whole = route, None, None
 
     def resume(self, estimator: Estimator, again: Tally) -> Drawn:
         """What the run goes on from, given its own draw of the stored first chunk."""
@@ -156,6 +163,7 @@ class Checkpoint:
         arrays |= {"imaginary": sums.imag.copy()} if np.iscomplexobj(sums) else {}
         state = {
             "run": self._run,
+            "route": self.route,
             "scores": [int(tally.transitions), int(tally.hits)],
             "position": drawn[1:],
             "earlier": earlier and dataclasses.astuple(earlier),
@@ -196,7 +204,7 @@ class Checkpoint:
                 self.stored = Drawn(Sample(tally), chunks, looked_at, (0, size), first_digest)
             else:
                 self.stored = Drawn(Sample(tally, _stratum(state["earlier"])), *state["position"])
-                self._whole = _stratum(state["whole"])
+                self._whole, self.route = _stratum(state["whole"]), state.get("route", "")
         except OSError as error:
             self._refuse(f"the checkpoint cannot be read: {error.strerror or error}", "")
         except (AttributeError, KeyError, SafetensorError, TypeError, ValueError):

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxrare import solver
+from jaxrare import memory, solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import TooLargeError, UnsupportedError
 from jaxrare.limits import Limits
@@ -19,6 +19,7 @@ from jaxrare.results.result import Attempt, Interrupted, Result, Status
 from jaxrare.run import routes, stopping
 from jaxrare.run.checkpoint import Checkpoint
 from jaxrare.run.run import Run
+from jaxrare.run.simulations import PARTICLES, Simulations
 from jaxrare.run.targets import Target
 from jaxrare.run.workers import within_time
 from jaxrare.samplers.estimator import Estimator
@@ -70,37 +71,37 @@ class Plan:
         build: Callable[[Method, Job], Estimator] = registry.build,
     ) -> None:
         self.job, self.method = job, registry.choose(method, job, options or {})
-        self._target, self._share = target, share
-        self._checkpoint: Checkpoint | None = None
+        self.simulations = simulations = Simulations(job, self.method, build, target, answer)
         proof = Route("proof", "the model's structure shows the answer", _prove)
-        self.routes = [proof, self.simulation(self.method.summary, build)]
+        self.routes = [proof, Route(self.method.name, self.method.summary, simulations.own, share)]
+        if simulations.has_particles:
+            first = functools.partial(simulations.particles_first, only_if_needed=share < 1)
+            self.routes[1:] = [
+                Route(
+                    PARTICLES,
+                    "the failure modes are too many or too large to list cheaply",
+                    first,
+                    share,
+                ),
+                self.routes[1],
+                Route(
+                    PARTICLES, "the value function gave no promise", simulations.particles, share
+                ),
+            ]
         if isinstance(method, str) and method == "auto" and not job.model.has_clocks:
             patience = job.max_seconds * Limits.work_per_second / solutions
-            reason = f"the model has up to {Limits.patient_states:,} states"
-            patient = _solver(reason, Limits.patient_states, patience)
+            states = int(min(Limits.patient_states, max(memory.free(), 0) / Limits.bytes_per_state))
+            patient = _solver(reason := f"the model has up to {states:,} states", states, patience)
             work = min(Limits.quick_work, Limits.study_work / solutions)
             quick = _solver("it costs less than compiling a sampler", Limits.quick_states, work)
             if job.query.earliest:  # no sampler covers it
-                self.routes.insert(1, _solver(reason, Limits.patient_states, math.inf))
+                self.routes.insert(1, _solver(reason, states, math.inf))
             else:
-                self.routes[1:] = [quick, self.routes[1], patient]
+                self.routes[1:] = [quick, *self.routes[1:], patient]
         if isinstance(method, str) and method == "auto" and not job.query.earliest:
             reason = "its parts run independently, and their decision diagram fits"
             modules = Route("independent modules", reason, _by_modules, Limits.tuning_share)
             self.routes.insert(1 if job.model.has_clocks else 2, modules)
-
-    def simulation(self, reason: str, build: Callable[[Method, Job], Estimator]) -> Route:
-        def follow(job: Job) -> Run:
-            return routes.simulate(
-                job,
-                self.method.name,
-                functools.partial(build, self.method),
-                opinion=None if self.method.searches else answer,
-                target=self._target,
-                checkpoint=self._checkpoint,
-            )
-
-        return Route(self.method.name, reason, follow, self._share)
 
     def run(self, accept: Callable[[Run], str] = lambda run: "") -> Run:
         """The first run that makes a promise, or else the best of the others.
@@ -112,21 +113,29 @@ class Plan:
             Interrupted: On Ctrl-C during a simulation. It holds the estimate so far.
         """
         job, best = self.job, None
-        with Checkpoint.held(job, self.method.name) as self._checkpoint:
+        with Checkpoint.held(job, self.method.name) as self.simulations.checkpoint:
             for run, route, place in self._runs():
                 status = run.result.status
                 if status.is_promise and (objection := accept(run)):
                     job.attempts.insert(place, Attempt(route.name, False, objection))
                     continue
-                reason = route.reason if status.is_promise else f"it ended as {status}"
-                job.attempts.insert(place, Attempt(route.name, status.is_promise, reason))
+                reason = (
+                    route.reason
+                    if status.is_promise
+                    else f"it ended as {status}. {run.result.advice}"
+                )
+                inner = job.attempts[place:]
+                job.attempts[place:] = [Attempt(route.name, status.is_promise, reason.strip())]
+                job.attempts += [
+                    dataclasses.replace(a, taken=a.taken and status.is_promise) for a in inner
+                ]
                 if status.is_promise or status is Status.INTERRUPTED:
                     best = run
                     break
-                if run.solver is None and (
-                    not best or run.result.interval or not best.result.interval
-                ):
-                    best = run
+                if run.solver is None:
+                    best = max(filter(None, [run, best]), key=_merit)
+        if self.simulations.refusal and not (best and best.result.interval):
+            raise self.simulations.refusal
         if best is None:
             best = Run(
                 job, routes.unanswered(job, self.method.name, Status.TRUNCATED, stopping.UNFINISHED)
@@ -143,6 +152,7 @@ class Plan:
         for route in self.routes:
             found: Run | str = "the time had run out"
             place = len(job.attempts)
+            job.remarks.clear()
             with contextlib.suppress(CancelledError):
                 found = found if job.cancelled() else route.follow(job.within(route.share))
             if isinstance(found, str):
@@ -150,6 +160,19 @@ class Plan:
             else:
                 found.job = job
                 yield found, route, place
+
+
+def _merit(run: Run) -> tuple[bool, ...]:
+    """Of a run that made no promise."""
+    result = run.result
+    refuted = result.status is Status.AUDIT_FAILED
+    has_value = math.isfinite(result.value)
+    return (
+        bool(result.interval),
+        has_value and not refuted,
+        result.status is not Status.TRUNCATED,
+        has_value,
+    )
 
 
 def _prove(job: Job) -> Run | str:

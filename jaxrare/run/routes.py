@@ -14,13 +14,13 @@ from jaxrare.model.uncertain import at_means
 from jaxrare.results.result import Result, Seconds, Status, Tuning
 from jaxrare.run import sampling, stopping
 from jaxrare.run.checkpoint import Checkpoint
-from jaxrare.run.gate import SecondOpinion
 from jaxrare.run.run import Run, Stopwatch
 from jaxrare.run.stopping import Verdict
 from jaxrare.run.targets import Target
 from jaxrare.run.workers import within_time
-from jaxrare.samplers.estimator import Estimator, NoPromiseError, ProvedError
+from jaxrare.samplers.estimator import Estimator, NoPromiseError, ProvedError, Review
 from jaxrare.samplers.job import Job, Progress
+from jaxrare.stats.tally import Summary, Tally
 from jaxrare.structure import proofs, safety
 
 
@@ -98,18 +98,20 @@ def simulate(
     name: str,
     build: Callable[[Job], Estimator],
     *,
-    opinion: Callable[[Job], Result] | None = None,
+    check: Callable[[Job, Estimator], Callable[[Tally, Summary], Review]] | None = None,
+    compiles: bool = True,
     target: Target | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Run:
     """Tune, and then sample. On Ctrl-C, the result is the estimate so far.
 
     Args:
-        opinion: Gives an independent result, for the gate to hold this one against.
+        check: Makes the estimator's check from outside its sample.
         target: Ends the run as soon as it is decided.
     """
     job.report(Progress("tuning"))
-    import jaxrare.engine.compiler  # noqa: F401 (loading JAX is no part of tuning)
+    if compiles:
+        import jaxrare.engine.compiler  # noqa: F401 (loading JAX is no part of tuning)
 
     watch, estimator, drawn = Stopwatch(), None, None
     verdict = Verdict.nothing(Status.TRUNCATED, stopping.UNFINISHED)
@@ -126,10 +128,8 @@ def simulate(
     except NoPromiseError as reason:
         verdict = Verdict.nothing(reason.status, reason.advice)
     if estimator:
-        if opinion:
-            estimator.audits += (
-                SecondOpinion(job, estimator.query, watch.phase("audit")(opinion)),
-            )
+        if check:
+            estimator.audits += (watch.phase("audit")(check(job, estimator)),)
         with watch.phase("sample"):
             verdict, drawn = sampling.sample(job, estimator, target, checkpoint)
     query, interval = estimator.query if estimator else job.query, None

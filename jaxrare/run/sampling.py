@@ -9,12 +9,15 @@ import math
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
+from jaxrare import memory
 from jaxrare.deadline import CancelledError
+from jaxrare.limits import Limits
 from jaxrare.results.result import Status
 from jaxrare.run import stopping, targets
 from jaxrare.run.checkpoint import Checkpoint, Drawn
+from jaxrare.run.processes import Processes
 from jaxrare.run.stopping import Verdict
-from jaxrare.run.workers import Threads, Workers
+from jaxrare.run.workers import Threads, Workers, cores
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.stats.tally import Tally
@@ -39,7 +42,9 @@ def chunk_sizes(job: Job, estimator: Estimator, chunks: int = 0, paths: int = 0)
 
 def workers_for(job: Job, estimator: Estimator) -> Workers:
     if job.client is None:
-        return Threads(job, estimator)
+        shares = estimator.host_work / Limits.process_work
+        count = int(min(cores(), shares, memory.free() / Limits.process_bytes)) if shares else 0
+        return Processes(job, estimator, count) if count > 1 else Threads(job, estimator)
     from jaxrare.run.cluster import Cluster
 
     return Cluster(job, estimator)
@@ -106,7 +111,7 @@ def sample(
                 job.report(_progress(job, estimator, verdict))
     except KeyboardInterrupt:
         interrupted = True
-    verdict = Verdict.nothing(Status.TRUNCATED, stopping.UNFINISHED)
+    verdict = Verdict(estimator.rough, math.inf, None, Status.TRUNCATED, stopping.UNFINISHED)
     if found is not None:
         verdict = stopping.judge(job, estimator, found, last=True)
     return (verdict.interrupted() if interrupted else verdict), found and found.tally

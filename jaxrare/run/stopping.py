@@ -18,17 +18,15 @@ from jaxrare.stats.tally import Stratum, Summary, Tally, pooled, summarise
 
 _ROUNDING = 1e-9
 
-NO_HITS = (
-    "No path failed, which does not mean that the answer is 0. "
-    "Use the method `learned`, or allow more time."
-)
+NO_HITS = "No path failed, which does not mean that the answer is 0. Allow more time."
 UNFINISHED = (
     "The time ran out before a whole batch of paths had ended, and paths are never cut short. "
-    "Allow more time, or use the method `learned`."
+    "Allow more time."
 )
+_TOO_FEW = "The time ran out before there were enough paths to check. Allow more time."
 _HEAVY_TAIL = (
     "A few paths carry most of the variance, so the sample cannot show how wrong it may be. "
-    "Use the method `learned`, or allow more time."
+    "Allow more time."
 )
 
 
@@ -135,11 +133,13 @@ def _judge(job: Job, estimator: Estimator, tally: Tally, whole: Stratum, last: b
     if review.objection:
         return verdict(None, review.objection, review.advice, review.final)
     if whole.hits < Limits.fewest_hits or (thin and summary.largest > Limits.immaterial * wanted):
+        if job.paths is None and replications < min(estimator.fewest, 4 * Limits.spread_over):
+            return verdict(None, Status.BUDGET_SPENT, _TOO_FEW)
         return verdict(None, Status.HEAVY_TAIL, _HEAVY_TAIL)
     if job.paths is not None:
         if replications >= job.paths // estimator.paths_each:
             return verdict(reach, Status.CONVERGED, final=True)
-        advice = "The time ran out before all the paths were drawn. Allow more time."
+        advice = "The checks passed, but the time ran out before all the paths were drawn."
         return verdict(reach, Status.BUDGET_SPENT, advice)
     if enough and reach <= wanted:
         return verdict(reach, Status.CONVERGED, final=True)
@@ -150,5 +150,5 @@ def _judge(job: Job, estimator: Estimator, tally: Tally, whole: Stratum, last: b
         )
         return verdict(reach, Status.UNSETTLED, advice, final=True)
     needed = job.elapsed * max((margin * reach / max(wanted, 1e-300)) ** 2, 2)
-    advice = f"The time ran out first. About {needed:.2g} seconds would reach the error asked for."
+    advice = f"The checks passed, but the time ran out. About {needed:.2g} seconds would do."
     return verdict(reach, Status.BUDGET_SPENT, advice)

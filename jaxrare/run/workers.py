@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import itertools
-import math
 import os
 import sys
 import threading
@@ -15,7 +14,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from jaxrare import deadline
+from jaxrare import deadline, memory
 from jaxrare.deadline import Cancelled
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
@@ -66,9 +65,11 @@ def draw(
     devices: list[Any],
 ) -> Tally:
     """Draw one chunk on this thread's device. New threads take the devices in turn."""
-    import jax
-
     with deadline.scope(cancelled):
+        if not estimator.compiles:
+            return estimator.sample(seed, size)
+        import jax
+
         if len(devices) == 1 and devices[0] == jax.local_devices()[0]:
             return estimator.sample(seed, size)
         if not hasattr(_thread, "number"):
@@ -84,34 +85,41 @@ def within_time(job: Job, work: Callable[[], _Out]) -> _Out:
 
     Raises:
         CancelledError: The time ran out first.
+        TooLargeError: The process passed its memory.
     """
     jax = sys.modules.get("jax")
     device = jax and jax.default_device.value  # JAX keeps it for each thread
 
     def scoped() -> _Out:
         on_device = jax.default_device(device) if jax and device else contextlib.nullcontext()
-        with deadline.scope(job.cancelled), on_device:
+        with deadline.scope(lambda: job.cancelled() or left.is_set()), on_device:
             return work()
 
-    if job.max_seconds == math.inf:
-        return scoped()
+    def is_over() -> bool:
+        memory.check()
+        return job.elapsed > job.max_seconds + _GRACE
+
+    left = threading.Event()
     pool = ThreadPoolExecutor(1, thread_name_prefix="jaxrare")
     future = pool.submit(contextvars.copy_context().run, scoped)
     pool.shutdown(wait=False)
     try:
-        return deadline.wait(future, lambda: job.elapsed > job.max_seconds + _GRACE)
+        return deadline.wait(future, is_over)
     except KeyboardInterrupt:
         job.stop.set()
         raise
+    finally:
+        left.set()
 
 
 class Threads:
     """A thread for each core, or two for each accelerator. Compiled code releases the GIL."""
 
     def __init__(self, job: Job, estimator: Estimator) -> None:
-        self._job, self._estimator, self._devices = job, estimator, local_devices()
-        self._count = max(cores(), len(self._devices))
-        if self._devices[0].platform != "cpu":
+        self._job, self._estimator = job, estimator
+        self._devices = local_devices() if estimator.compiles else []
+        self._count = max(cores(), len(self._devices)) if estimator.compiles else 1
+        if self._devices and self._devices[0].platform != "cpu":
             self._count = _THREADS_PER_ACCELERATOR * len(self._devices)
         self._closed = threading.Event()
         self._pool = ThreadPoolExecutor(self._count, thread_name_prefix="jaxrare")
@@ -124,7 +132,15 @@ class Threads:
 
     def submit(self, index: int, size: int) -> Future[Tally]:
         seed = self._job.chunk_seed(index)
-        return self._pool.submit(draw, self._estimator, seed, size, self._cancelled, self._devices)
+        return self._pool.submit(
+            contextvars.copy_context().run,
+            draw,
+            self._estimator,
+            seed,
+            size,
+            self._cancelled,
+            self._devices,
+        )
 
     def wait(self, future: Future[Tally]) -> Tally:
         return deadline.wait(future, self._job.cancelled)

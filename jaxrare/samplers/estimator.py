@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +57,10 @@ class Estimator(abc.ABC):
         first_chunk: Replications in the first chunk. Later chunks grow to `largest_chunk`.
         fewest: Replications to draw before any promise.
         paths_each: The independent paths in one replication.
+        compiles: Whether it needs JAX.
+        host_work: If it does not, about the work of the whole estimate.
+        exhaustive: Its proposal rests on a list of every state of every mode.
+        rough: What its pilot found, for a run that ends before any path does.
         audits: Checks from outside the sample.
         history: The steps in which its proposal was tuned.
         reusable: What its method would like to find in `Job.reuse` of a like job.
@@ -66,6 +71,10 @@ class Estimator(abc.ABC):
     largest_chunk: int = 2**18
     fewest: int = 2**14
     paths_each: int = 1
+    compiles: bool = True
+    host_work: float = 0.0
+    exhaustive: bool = False
+    rough: float = math.nan
     history: tuple[Any, ...] = ()
     reusable: Any = None
     audits: tuple[Callable[[Tally, Summary], Review], ...] = ()
@@ -81,6 +90,23 @@ class Estimator(abc.ABC):
     @abc.abstractmethod
     def value(self, means: np.ndarray) -> np.ndarray:
         """The value for each row of `means`, which has shape (n, features)."""
+
+    @property
+    def terms(self) -> float:
+        """Those of its Laplace inversion, if it makes one."""
+        return math.inf
+
+    def needs_no_check(self, tally: Tally) -> bool:
+        """Whether each path scores 0 or 1 and many have scored, so that nothing can be hidden."""
+        return False
+
+    def has_finite_variance(self) -> bool | None:
+        """By its exact second moment; None where that cannot be had."""
+        return None
+
+    def per_cycle(self, means: np.ndarray) -> np.ndarray | None:
+        """The gain and the length of a cycle from each anchor, if it has such, for the gate."""
+        return None
 
     def review(self, tally: Tally, summary: Summary) -> Review:
         """Check an estimate that the loop is about to accept."""

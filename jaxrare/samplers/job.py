@@ -45,6 +45,8 @@ class Job:
         stop: Set to end the run early, from any thread.
         reuse: The `reusable` of an estimator for a like job, which the method may start from.
         prunes: Whether a method may drop what the query cannot depend on.
+        rival: The work for which a later route would answer, if that is known.
+        was_checked: A like job has passed the gate, so whole lists of states need not again.
         attempts: The routes tried so far, which the result carries as its plan.
         remarks: What the result must tell, whatever its status.
     """
@@ -64,6 +66,8 @@ class Job:
     stop: threading.Event = dataclasses.field(default_factory=threading.Event)
     reuse: Any = None
     prunes: bool = True
+    rival: float = math.inf
+    was_checked: bool = False
     attempts: list[Attempt] = dataclasses.field(default_factory=list)
     remarks: list[str] = dataclasses.field(default_factory=list)
 
@@ -119,12 +123,16 @@ class Job:
 
     def anew(self, **changes: Any) -> Job:
         """A like job on the same clock, for which nothing has been tried yet."""
-        return dataclasses.replace(self, attempts=[], remarks=[], reuse=None, **changes)
+        return dataclasses.replace(
+            self, attempts=[], remarks=[], reuse=None, rival=math.inf, was_checked=False, **changes
+        )
 
     def within(self, share: float) -> Job:
         """The same job, with a share of the time that is left."""
         seconds = self.elapsed + share * (self.max_seconds - self.elapsed)
-        return self if share == 1 else dataclasses.replace(self, max_seconds=seconds)
+        shorter = self if share == 1 else dataclasses.replace(self, max_seconds=seconds)
+        shorter._settings = self._settings
+        return shorter
 
     def note(self, route: str, taken: bool, reason: str) -> None:
         self.attempts.append(Attempt(route, taken, reason))

@@ -57,6 +57,11 @@ class Contour:
         values = transform[..., :split] if check else transform[..., split:]
         return values.real @ self._lines[0 if check else 1][1]
 
+    def shortened(self, transform: np.ndarray, terms: int) -> np.ndarray:
+        """What `invert` would give with fewer terms, from the same transform."""
+        nodes, weights = self._line(self.damping + _SECOND_LINE, terms + 3)
+        return transform[..., len(self._lines[0][0]) :][..., : len(nodes)].real @ weights
+
     def finer(self) -> Contour:
         """The contour to try when the two lines disagree."""
         return Contour(self.time, 1.5 * self.order + 3, 2 * self.terms + 4)

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 
-from jaxrare.stats.tally import student
+from jaxrare.stats.tally import normal_quantile
 
 _SCALE = 2048  # n0. The bounds are tightest at about ten times this, and then widen very slowly.
 
@@ -25,4 +25,4 @@ def boundary(paths: int, alpha: float) -> float:
 
 def widening(paths: int, confidence: float, sides: int = 1) -> float:
     """From the half-width of an ordinary interval to the reach of a bound that always holds."""
-    return boundary(paths, (1 - confidence) / sides) / student(confidence, math.inf)
+    return boundary(paths, (1 - confidence) / sides) / normal_quantile(confidence)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import statistics
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 _MOST_NUMBERS = 2**20
 _MOST_GROUPS = 2**14
 _FEWEST_GROUPS = 256
+_TAIL = 64  # groups
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +76,26 @@ class Summary:
     def half_width(self, confidence: float, bias: float = 0.0) -> float:
         """Of an interval that also allows for a systematic error of about `bias`."""
         sampling = student(confidence, max(2 * self.spread_over, 3)) * self.standard_error
-        return math.hypot(sampling, student(confidence, math.inf) * bias)
+        return math.hypot(sampling, normal_quantile(confidence) * bias)
+
+
+def _influences(
+    tally: Tally, value_of: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    used, means = tally.counts > 0, tally.means
+    moved = means + (tally.sums[used] - tally.counts[used, None] * means) / tally.paths
+    with np.errstate(all="ignore"):
+        values = np.asarray(value_of(np.vstack([means, moved])), float)
+        return values, values[1:] - values[1:].mean()
+
+
+def tail_index(tally: Tally, value_of: Callable[[np.ndarray], np.ndarray]) -> float:
+    """Hill's estimate, one standard error up. Below 2, the variance is infinite."""
+    sizes = np.sort(np.abs(_influences(tally, value_of)[1]))
+    tail = sizes[-min(len(sizes) // 40, _TAIL) - 1 :]
+    if len(tail) < _TAIL // 4 or not 0 < tail[0] < tail[-1] < math.inf:
+        return math.inf
+    return (1 + len(tail) ** -0.5) / float(np.log(tail[1:] / tail[0]).mean())
 
 
 def summarise(tally: Tally, value_of: Callable[[np.ndarray], np.ndarray]) -> Summary:
@@ -83,12 +104,7 @@ def summarise(tally: Tally, value_of: Callable[[np.ndarray], np.ndarray]) -> Sum
     Args:
         value_of: From means of shape (n, features) to n values.
     """
-    used = tally.counts > 0
-    means = tally.means
-    moved = means + (tally.sums[used] - tally.counts[used, None] * means) / tally.paths
-    with np.errstate(all="ignore"):
-        values = np.asarray(value_of(np.vstack([means, moved])), float)
-        influence = values[1:] - values[1:].mean()
+    values, influence = _influences(tally, value_of)
     largest = float(np.abs(influence).max())
     if len(influence) < 2 or not math.isfinite(largest):
         return Summary(float(values[0]), math.inf, 0.0, math.inf)
@@ -97,6 +113,11 @@ def summarise(tally: Tally, value_of: Callable[[np.ndarray], np.ndarray]) -> Sum
     squares = (influence / largest) ** 2  # rescaled, since values reach 1e-200
     error = largest * math.sqrt(squares.sum() * len(squares) / (len(squares) - 1))
     return Summary(float(values[0]), error, float(squares.sum() ** 2 / (squares**2).sum()), largest)
+
+
+def normal_quantile(confidence: float) -> float:
+    """The two-sided one."""
+    return -statistics.NormalDist().inv_cdf((1 - confidence) / 2)
 
 
 def student(confidence: float, freedom: float) -> float:

@@ -26,12 +26,13 @@ class Causes:
         components: The variables, less those that only keep books for others, as a queue does.
     """
 
-    def __init__(self, setting: Setting, model: Model) -> None:
+    def __init__(self, setting: Setting, model: Model, condition: Expr | None = None) -> None:
+        scoring = setting.scoring if condition is None else conditions.normal_form(condition)
         self.chain = chain = setting.chain
         cones, names = Cones(setting.model), np.array(list(setting.model.rows))
-        minimal = conditions.cut_sets(setting.scoring)
+        minimal = conditions.cut_sets(scoring)
         found = modes.split(
-            setting.scoring if minimal is None else expr.any_of(minimal),
+            scoring if minimal is None else expr.any_of(minimal),
             cones.closure,
             cut=lambda mode: minimal is None,
             together=lambda mode: mode.condition,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
@@ -14,8 +14,12 @@ _MOST_CUT_SETS = 400
 
 def normal_form(condition: Expr) -> Expr:
     """The condition with every negation pushed down to the comparisons."""
+    return normal_forms([condition])[0]
+
+
+def normal_forms(conditions: Sequence[Expr]) -> list[Expr]:
     forms: dict[Expr, tuple[Expr, Expr]] = {}  # each condition, and its negation
-    for node in expr.walk([condition]):
+    for node in expr.walk(conditions):
         if node.op == "not":
             forms[node] = forms[node.args[0]][::-1]
         elif node.op in ("and", "or"):
@@ -24,7 +28,7 @@ def normal_form(condition: Expr) -> Expr:
             forms[node] = (expr.apply(node.op, *same), expr.apply(dual, *negated))
         elif node.kind == "bool":
             forms[node] = (node, ~node)
-    return forms[condition][0]
+    return [forms[condition][0] for condition in conditions]
 
 
 def parts(condition: Expr, op: str) -> tuple[Expr, ...]:
@@ -99,8 +103,23 @@ def voting(atom: Expr) -> tuple[int, list[Expr]] | None:
 
 def distance(atom: Expr) -> Expr:
     """An integer that is 0 where a condition holds, and elsewhere counts the way left to go."""
-    if atom.op in ("and", "or"):
-        return expr.apply("add" if atom.op == "and" else "min", *map(distance, atom.args))
+    return distances([atom])[0]
+
+
+def distances(conditions: Sequence[Expr]) -> list[Expr]:
+    """Of conditions in normal form, which may share their gates."""
+    found: dict[Expr, Expr] = {}
+    for node in expr.walk(conditions):
+        if node.op in ("and", "or"):
+            ways = [found[arg] for arg in node.args]
+            # Shared gates are not flattened into each other, which could take exponential room.
+            found[node] = Expr("add" if node.op == "and" else "min", tuple(ways), None, "int")
+        elif node.kind == "bool":
+            found[node] = _gap(node)
+    return [found[condition] for condition in conditions]
+
+
+def _gap(atom: Expr) -> Expr:
     if atom.op not in ("lt", "le", "eq"):
         return expr.as_number(~atom)
     gap = expr.apply("ceil", atom.args[0] - atom.args[1])

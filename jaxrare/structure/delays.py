@@ -3,7 +3,8 @@
     delay = shift + exp(offset + power * curve(log H))
 
 The curve is piecewise linear, so it has an exact inverse. It is a straight line for Weibull and
-exponential laws. For the others it is within about 1e-6 of the true one, from H = 1e-260 to 700.
+exponential laws. For the others it is within about 1e-6 of the true one, from H = 1e-260 to 700,
+but for the corner where a rare branch takes over.
 """
 
 from __future__ import annotations
@@ -58,6 +59,23 @@ class Delay:
         level = np.log(hazard)
         bent = np.interp(level, LEVELS, curve(self.family)) if self.family else level
         return self.shift + np.exp(np.minimum(self.offset + self.power * bent, 700))
+
+    def settled_ages(self, uniforms: np.ndarray) -> np.ndarray:
+        """The ages of a clock that has always been renewed as it fired, from pairs of draws."""
+        ages, lengths = self._lengths()
+        return uniforms[1] * np.interp(uniforms[0] * lengths[-1], lengths, ages)
+
+    def _lengths(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ages, and the part of the mean that delays up to each make."""
+        ends = np.exp(np.interp(np.arange(8 * KNOTS - 7) / 8, np.arange(KNOTS), LEVELS))
+        masses = -np.exp(-ends[:-1]) * np.expm1(-np.diff(ends))
+        return self.at(ends[1:]), np.cumsum(
+            masses * self.at(np.sqrt(ends[:-1]) * np.sqrt(ends[1:]))
+        )
+
+    def mean_error(self) -> float:
+        """How far the curve's mean is from the law's, relatively. A lost tail shows here."""
+        return abs(float(self._lengths()[1][-1]) / self.mean - 1) if self.family else 0.0
 
     def typical_rate(self, horizon: float) -> float:
         """The exponential rate that best stands in for the law, up to a horizon."""

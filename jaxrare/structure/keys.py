@@ -17,7 +17,7 @@ def salts(count: int) -> np.ndarray:
 
 def keys_of(states: np.ndarray) -> np.ndarray:
     """The key of each state of an array of shape (variables, ...)."""
-    return np.tensordot(salts(len(states)), states.astype(np.uint64), 1)
+    return np.einsum("v,v...->...", salts(len(states)), states.astype(np.int64).view(np.uint64))
 
 
 class Packing:

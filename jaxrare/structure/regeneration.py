@@ -18,10 +18,12 @@ from jaxrare.model.measures import Ask, Query
 from jaxrare.structure.keys import keys_of
 from jaxrare.structure.walks import Trace, Walks
 
-_LANES = 64
+_LANES, _WHOLE_LANES = 64, 32
+_WIDEST = 2**14  # numbers in the states of all lanes
+_LARGEST_TRACE = 2**25  # numbers
 _LOOKS = (32, 96, 384, 1536)  # steps added before each look at the walks
 _LONG_LOOK = 512
-_PROBE_STEPS = (8, 24, 96, 384)
+_PROBE_STEPS = (2, 2, 4, 8, 16, 96, 384)
 _CHANGES = 16  # how often a variable must change to have forgotten its start
 
 
@@ -69,6 +71,8 @@ def find_phases(chain: Chain, query: Query) -> Phases:
         while done < len(explorer.anchors):
             explorer.probe(explorer.anchors[done])
             done += 1
+    elif query.ask is Ask.REACH and query.time is None and (whole := explorer.whole_paths()):
+        trace = whole
     else:
         window = explorer.window(trace)
     ends, late = explorer.ends(trace), slice(len(trace.keys) // 2 if window else 0, None)
@@ -116,7 +120,8 @@ class _Explorer:
 
     def settle(self, state: np.ndarray) -> tuple[Trace, bool]:
         """Walk from a state, adding the anchors that the walks need. Say whether they suffice."""
-        walks = Walks(self.chain, self.query, np.repeat(state[:, None], _LANES, axis=1))
+        lanes = int(np.clip(_WIDEST // len(state), _LANES // 8, _LANES))
+        walks = Walks(self.chain, self.query, np.repeat(state[:, None], lanes, axis=1))
         trace = walks.run(_LOOKS[0])
         for steps in (*_LOOKS[1:], 0):
             while (adrift := self._adrift(trace)).any() and len(trace.keys) >= _LONG_LOOK:
@@ -128,6 +133,18 @@ class _Explorer:
                 return trace, recurs or not adrift.any()
             trace = trace.then(walks.run(steps))
         raise AssertionError
+
+    def whole_paths(self) -> Trace | None:
+        """A few walks to their ends, if they are long rather than endless."""
+        walks = Walks(
+            self.chain, self.query, np.repeat(self.chain.start[:, None], _WHOLE_LANES, axis=1)
+        )
+        trace = walks.run(_LONG_LOOK)
+        while not trace.absorbed.any(axis=0).all():
+            if len(trace.keys) > Limits.longest_window or trace.states.size > _LARGEST_TRACE:
+                return None
+            trace = trace.then(walks.run(len(trace.keys) // 2))
+        return trace
 
     def _adrift(self, trace: Trace) -> np.ndarray:
         """The steps after a lane's last anchor, where they are most of its steps and its time."""

@@ -13,7 +13,7 @@ from jaxrare.model.chain import Chain
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Ask, Query
 from jaxrare.model.model import Event, Model
-from jaxrare.structure import conditions, failures, fast_variables, safety, walks
+from jaxrare.structure import conditions, drift, failures, fast_variables, safety, walks
 from jaxrare.structure.cones import Cones
 from jaxrare.structure.ranges import Ranges
 from jaxrare.structure.regeneration import Phases, find_phases
@@ -24,11 +24,13 @@ class Setting:
 
     Args:
         failure_names: The names of all the events that count as failures; inferred by default.
-        prune: Drop the variables that the query cannot depend on, and sum out those that flip fast.
+        prune: Drop the variables that the query cannot depend on, sum out those that flip fast,
+            and shorten a drift that only the long run follows.
 
     Attributes:
         model: The model, as the query needs it.
         query: The question, turned round if its complement is the rare side.
+        shortened: A slow drift takes fewer steps than it should, so no path may be lost on its way.
         chain: The model's jumps, evaluated with NumPy. Its order of events is the engine's.
     """
 
@@ -45,6 +47,10 @@ class Setting:
             cones = Cones(model)
             read = expr.variables_of(query.target, query.avoid, query.reward)
             model = cones.restrict(cones.closure(read))
+        self.shortened = False
+        if prune and query.ask is Ask.LONG_RUN and not model.has_clocks:
+            whole, (model, query) = model, drift.shortened(model, query)
+            self.shortened = model is not whole
         if prune:
             model = fast_variables.blur_fast_variables(model, query)
         self.model, self.chain = model, Chain(model)

@@ -76,7 +76,7 @@ class Costs:
         self.call = call + 100_000
         self.state = cells + 3 * len(chain.events) + 4 * len(chain.start)
         self._updates = np.zeros((2, len(chain.events)))
-        for number, (_, program) in chain._updates[1].items():
+        for number, (_, program) in chain._other_updates.items():
             self._updates[:, number] = program_cost(program)
 
     def jumps(self, events: np.ndarray) -> float:

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection
 
 import numpy as np
 
-from jaxrare.errors import InvalidInputError
+from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.model import expr, laws
 from jaxrare.model.chain import Chain
+from jaxrare.model.measures import Ask
 from jaxrare.model.model import Event
 from jaxrare.structure import failures
+from jaxrare.structure.cones import Cones
 from jaxrare.structure.delays import EXPONENTIAL, Delay, delay_of
 from jaxrare.structure.setting import Setting
+
+_FEW = 3
 
 
 class Timing:
@@ -49,6 +54,11 @@ class Timing:
     def is_scheduled(self) -> np.ndarray:
         return ~self.is_life & ~self.is_immediate
 
+    @functools.cached_property
+    def table_error(self) -> float:
+        """What the laws' tables may change in an answer: their worst mean, for a few failures."""
+        return _FEW * max(delay.mean_error() for delay in set(self.delays)) + 1e-5
+
     def keeps(self) -> list[expr.Expr]:
         """Where each event's clock stays wound.
 
@@ -58,6 +68,21 @@ class Timing:
             event.clock.keep if event.clock else expr.TRUE if life else event.guard
             for event, life in zip(self.events, self.is_life, strict=True)
         ]
+
+    def free_lives(self) -> np.ndarray:
+        """The lives that run at one speed from the start, and that only their own end renews."""
+        chain, keeps, found = self.setting.chain, self.keeps(), []
+        writers = Cones(chain.model).writers
+        firsts = {
+            chain.numbers[k]
+            for k in np.flatnonzero(self.is_life | self.is_immediate | self.is_fixed)
+        }
+        running = chain.rates(chain.start[:, None])[:, 0] > 0
+        for k in np.flatnonzero(self.is_life & ~self.is_memoryless & running).tolist():
+            read = expr.variables_of(chain.rate_trees[k], keeps[k])
+            if all(firsts.intersection(writers[name]) == {chain.numbers[k]} for name in read):
+                found.append(k)
+        return np.array(found, int)
 
     def _delay(self, event: Event) -> Delay:
         if not event.clock:
@@ -89,3 +114,23 @@ class Timing:
         found = np.zeros(len(events), bool)
         found[loose.numbers] = failures.classify(loose)
         return found
+
+
+def require_meaning(timing: Timing) -> None:
+    """Refuse a query that has no meaning with clocks, or no method."""
+    query, chain = timing.setting.query, timing.setting.chain
+    if (query.ask is Ask.REACH and query.time is None) or query.earliest:
+        raise UnsupportedError(
+            f"{query.name} is not supported where some delays are not exponential",
+            next((event.place for event in chain.model.events if event.clock), None),
+            "Ask for unreliability, mttf, or one of the unavailabilities.",
+        )
+    if query.ask is Ask.GAMMA:
+        keeps = chain.program(timing.keeps(), "bool")(chain.start[:, None])[:, 0]
+        for number in np.flatnonzero(keeps & ~timing.is_memoryless):
+            event = timing.events[number]
+            raise UnsupportedError(
+                f"gamma needs a start state that forgets the past, and '{event.name}' ages there",
+                event.place,
+                "Ask for unreliability or mttf.",
+            )

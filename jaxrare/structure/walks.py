@@ -54,8 +54,7 @@ class Walks:
 
     def run(self, steps: int) -> Trace:
         rows = [self._step() for _ in range(steps)]
-        states, *rest = (np.stack(column, axis=-2) for column in zip(*rows, strict=True))
-        return Trace(states, keys_of(states), *rest)
+        return Trace(*(np.stack(column, axis=-2) for column in zip(*rows, strict=True)))
 
     def _step(self) -> tuple[np.ndarray, ...]:
         deadline.check()
@@ -68,10 +67,13 @@ class Walks:
         self._clock += dwell * self._rng.standard_exponential(len(total))
         ended = absorbed | (self._clock > self._horizon)
         events = (running <= total * self._rng.random(len(total))).sum(axis=0)
-        self.states = np.repeat(chain.start[:, None], len(total), axis=1)
-        self.states[:, ~ended] = chain.successors(states[:, ~ended], events[~ended])
+        if ended.any():
+            self.states = np.repeat(chain.start[:, None], len(total), axis=1)
+            self.states[:, ~ended] = chain.successors(states[:, ~ended], events[~ended])
+        else:
+            self.states = chain.successors(states, events)
         self._clock[ended] = 0
-        return states, dwell, scores, absorbed, ended
+        return states, keys_of(states), dwell, scores, absorbed, ended
 
 
 class Jumps(NamedTuple):

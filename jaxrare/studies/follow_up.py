@@ -35,7 +35,7 @@ def plan_for(
         from jaxrare.samplers.cycles.regenerative import Regenerative
 
         estimator = registry.build(method, job)
-        if type(estimator).sample is not Regenerative.sample:
+        if estimator.compiles and type(estimator).sample is not Regenerative.sample:
             raise UnsupportedError(
                 f"the method '{method.name}' gives no {wanted} here",
                 hint="Use `learned`, or another method that draws cycles, such as `bfb`.",

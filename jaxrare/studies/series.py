@@ -28,11 +28,13 @@ class _Known:
 
     Attributes:
         simulated: The solver has been tried in vain.
+        checked: Particles have agreed with the method, and found nothing that hangs on the rates.
         reusable: What the method kept from an earlier job.
         parameters: The rates at which `paths` were drawn.
     """
 
     simulated: bool = False
+    checked: bool = False
     reusable: Any = None
     paths: SharedPaths | None = None
     parameters: Mapping[str, float] | None = None
@@ -76,13 +78,16 @@ class Series:
 
         plan = Plan(job, self.method, self.options, build=build)
         place = [route.name for route in plan.routes].index(plan.method.name)
-        simulation = plan.routes[place]
-        if known.simulated:
-            plan.routes[1 : place + 1] = [
-                simulation,
-                dataclasses.replace(simulation, follow=afresh),
-            ]
+        simulation, job.was_checked = plan.routes[place], known.checked
+        if known.simulated:  # then the routes before it were left, and would be again
+            again = dataclasses.replace(simulation, follow=afresh)
+            plan.routes[1 : place + 1] = [simulation, again]
         self.run = plan.run()
+        estimator, pilot = self.run.estimator, plan.simulations.exploration.made
+        if isinstance(estimator, Estimator) and not estimator.compiles:
+            known.simulated = False
+        elif pilot and self.run.result.status.is_promise:
+            known.checked = not pilot.may_oscillate
         return self.run.result
 
     def _shared(self, job: Job, known: _Known) -> Estimator | None:

@@ -107,7 +107,7 @@ def test_a_run_without_time_gives_a_page_without_a_promise(tmp_path):
     assert not result.status.is_promise
     assert "This is no promise" in page.under[""]
     assert "undecided" in page.under[""]
-    assert "This does not apply here" in page.under["Why it fails"]
+    assert "These shares are no promise" in page.under["Why it fails"]
 
 
 def test_a_history_with_steps_that_saw_no_failure_is_drawn():

@@ -27,7 +27,8 @@ def test_a_large_model_says_why_it_was_not_solved(tmp_path):
     result = rare.estimate(rare.load("dds", constants={"n": 6, **DDS}), rare.Gamma())
     assert routes(result) == [
         *(("proof", False), ("solve", False), ("independent modules", False)),
-        *(("learned", True), ("solved modes", True)),
+        *(("particles", False), ("learned", True), ("solved modes", True)),
+        ("a check by particles", True),
     ]
     assert "solv" in result.plan[1].reason
     result.save(tmp_path / "result.json")
@@ -50,8 +51,8 @@ def test_check_prints_the_plan_of_a_measure(capsys):
     assert "Plan for gamma" in capsys.readouterr().out
     cli.run([*command, "--json"])
     (printed,) = json.loads(capsys.readouterr().out)["plans"]
-    names = ["proof", "solve", "independent modules", "learned", "solve"]
-    assert [r["route"] for r in printed["routes"]] == names
+    names = ["proof", "solve", "independent modules", "particles", "learned", "particles"]
+    assert [r["route"] for r in printed["routes"]] == [*names, "solve"]
 
 
 def test_work_that_never_looks_at_the_clock_is_left_behind():
@@ -77,6 +78,6 @@ def test_with_clocks_the_audit_counts_as_neither_tuning_nor_sampling(method, mon
     monkeypatch.setattr(time, "monotonic", lambda: now() + ahead[0])
     monkeypatch.setattr(plan, "answer", slow)
     gate._promises.clear()
-    measure = rare.Unreliability(3000)
+    measure = rare.IntervalUnavailability(3000)
     seconds = rare.estimate(model, measure, method=method, paths=8192, max_seconds=1e4).seconds
     assert seconds.tune + seconds.sample < 1000 < seconds.total

@@ -77,7 +77,7 @@ def test_every_device_is_used(expected, tmp_path):
     outcome = finish(start(LINE, cache=tmp_path, XLA_FLAGS=flags, JAX_PLATFORMS="cpu"))
 
     assert timeless(outcome.json) == expected
-    assert len(list(tmp_path.rglob("*-cache"))) == 2  # one program for each device
+    assert len(list(tmp_path.rglob("*advance*-cache"))) == 2  # one program for each device
 
 
 def test_killed_and_resumed(expected, cache, tmp_path):

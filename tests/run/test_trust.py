@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxrare as rare
+from jaxrare.limits import Limits
 from tests.support import assert_matches
 from tests.systems import dds, redundant_units
 
@@ -93,7 +94,9 @@ def test_no_hits_is_not_zero():
     assert result.to_dict()["value"] is None
 
 
-def test_a_slow_phase_behind_two_rare_steps_withholds_the_promise():
+def test_a_slow_phase_behind_two_rare_steps_withholds_the_promise(monkeypatch):
+    monkeypatch.setattr(Limits, "check_work", 3e8)
+    monkeypatch.setattr(Limits, "pilot_share", 0.001)
     system = rare.Builder()
     x, harm = system.integer("x", high=2), system.integer("harm", high=2)
     rate = rare.where(harm == 2, 1e-5, 1e-3)  # once crippled it runs gently, for ages
@@ -140,7 +143,7 @@ def test_gamma_of_a_fleet_advises_mttf():
     assert "mttf" in result.advice
 
 
-def test_a_rare_long_shutdown_withholds_the_promise_of_an_mttf():
+def test_a_rare_long_shutdown_counts_in_an_mttf():
     system = rare.Builder()
     x, off = system.integer("x", high=3), system.boolean("off")
     system.event("fail", when=~off & (x < 3), rate=1.0, then={x: x + 1})
@@ -148,10 +151,10 @@ def test_a_rare_long_shutdown_withholds_the_promise_of_an_mttf():
     system.event("restart", when=off, rate=1e-12, then={off: False})
     model = system.build(down=x == 3)
     assert rare.solve(model, rare.MTTF()).value == pytest.approx(1003)
-    assert rare.estimate(model, rare.MTTF(), method="learned").status == "unsettled"
+    assert_matches(rare.estimate(model, rare.MTTF(), method="learned"), 1003)
 
 
-def test_a_rare_large_reward_withholds_the_promise():
+def test_a_rare_large_reward_is_found():
     system = rare.Builder()
     x = system.integer("x", high=3)
     system.event("fail", when=x < 3, rate=1e-4, then={x: x + 1})
@@ -159,4 +162,4 @@ def test_a_rare_large_reward_withholds_the_promise():
     system.reward("cost", 1 + 1e12 * (x == 3))
     model, cost = system.build(), rare.Property('R{"cost"}=? [ S ]')
     assert rare.solve(model, cost).value == pytest.approx(2, rel=1e-3)
-    assert rare.estimate(model, cost, method="learned").status == "unsettled"
+    assert_matches(rare.estimate(model, cost, method="learned"), rare.solve(model, cost).value)

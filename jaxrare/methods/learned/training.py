@@ -20,7 +20,7 @@ from jaxrare.samplers.cycles.regenerative import Regenerative
 from jaxrare.samplers.estimator import NoPromiseError, ProvedError
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.samplers.steered import require_supported
-from jaxrare.stats.tally import student, summarise
+from jaxrare.stats.tally import normal_quantile, summarise
 from jaxrare.structure import walks
 from jaxrare.structure.setting import Setting
 from jaxrare.tuning import descent
@@ -57,7 +57,7 @@ class _Round:
 
 
 def _paths_needed(job: Job, variance: float) -> float:
-    return variance * (student(job.confidence, math.inf) / job.rel_error) ** 2
+    return variance * (normal_quantile(job.confidence) / job.rel_error) ** 2
 
 
 def _setting(job: Job) -> Setting:
@@ -200,6 +200,8 @@ def _noted(job: Job, best: _Round) -> Regenerative:
         job.note(f"{'a trained' if analysis.fit else 'an untrained'} value function", True, reason)
     elif analysis.region.size:
         job.note("solved modes", True, f"their {analysis.region.size:,} states were all listed")
+    estimator.exhaustive = not (analysis.approximation or analysis.aggregation)
+    estimator.rough = best.step.value
     if analysis.fit is not None:
         estimator.reusable = dataclasses.replace(estimator.proposal, steering=None)
     return estimator
@@ -215,6 +217,8 @@ def build(job: Job) -> Regenerative:
     if _is_common(setting):
         return _plain(job, setting)
     first = _first(job, setting, job.reuse or initial(job))
+    if job.rival < min(Limits.training_work, first.cost(job)) and not first.is_enough(job, 0):
+        raise NoPromiseError(Status.TRUNCATED, "Training would cost more than particles.")
     return _unsteered(job, first) or _noted(job, _learn(job, first))
 
 

@@ -28,7 +28,6 @@ _GROUPS = 1024
 _STOCK = 8  # launches kept for tuning, for each lane
 _UNTUNED = 0.25  # the share of them that is drawn evenly, so that tuning starves no mode
 _FARTHEST = 8.0  # the largest logarithm of a factor on a mode's launches
-_TABLES = 1e-5  # the relative error of a law's table, raised to the power of a few failures
 
 
 class Scores:
@@ -66,7 +65,7 @@ def walk_stages(
     launch: Callable[[int, Excursions], None] | None,
 ) -> None:
     """Draw `count` walks through all their stages, and pass each stage's launches on."""
-    walks, ask = runner.fresh(count), scheme.timing.setting.query.ask
+    walks, ask = runner.fresh(count, scheme.calendars), scheme.timing.setting.query.ask
     for stage in range(_STAGES if scheme.warm_up else 1):
         if scheme.warm_up:
             # The ends are spread out, so that they keep in step with no period of the system.
@@ -213,9 +212,19 @@ class Replicas(Steered):
     def value(self, means: np.ndarray, windows: slice = slice(1, _STAGES)) -> np.ndarray:
         return read(self.query.ask, bool(self.scheme.warm_up), means, windows)
 
+    def needs_no_check(self, tally: Tally) -> bool:
+        plain = not self.scheme.setup.launches and self.query.ask in (Ask.REACH, Ask.GAMMA)
+        return bool(plain and tally.hits >= Limits.fewest_hits)
+
+    def per_cycle(self, means: np.ndarray) -> np.ndarray | None:
+        cyclic = self.query.time is None and not self.scheme.warm_up
+        return means[:, [0, _STAGES], None] if cyclic else None
+
     def review(self, tally: Tally, summary: Summary) -> Review:
         scheme = self.scheme
-        bias = abs(summary.value) * math.hypot(scheme.unsettled, _TABLES, 1 / tally.paths)
+        bias = abs(summary.value) * math.hypot(
+            scheme.unsettled, scheme.timing.table_error, 1 / tally.paths
+        )
         if scheme.doubt:
             advice = f"No promise can be made: {scheme.doubt}."
             return Review(bias, Status.AUDIT_FAILED, advice, final=True)

@@ -18,6 +18,7 @@ from jaxrare.samplers.clocks import excursion, walk
 from jaxrare.samplers.clocks.excursion import Excursions
 from jaxrare.samplers.clocks.steering import ClockProposal, Decision
 from jaxrare.samplers.clocks.walk import Setup, Walks
+from jaxrare.structure.calendars import Calendars
 from jaxrare.structure.timing import Timing
 
 STRETCH = 16  # steps of a walk for each excursion
@@ -36,8 +37,14 @@ class Runner:
         own = np.random.SeedSequence(self.rng.integers(2**63, size=2).tolist())
         self.stream, self.on_device = draw.new_stream(own, self.lanes), to_device(setup)
 
-    def fresh(self, count: int) -> Walks:
-        return walk.start(self.setup, fresh_paths(self.timing, count, self.rng))
+    def fresh(self, count: int, calendars: Calendars | None = None) -> Walks:
+        """Walks from the start state, with any `calendars` at a random date."""
+        paths = fresh_paths(self.timing, count, self.rng)
+        if calendars:
+            calendars.scatter(paths.state, paths.age, self.rng)
+            means = self.setup.dynamics.means[:, None]
+            paths = paths._replace(left=np.where(paths.age > 0, means - paths.age, paths.left))
+        return walk.start(self.setup, paths)
 
     def stretch(self, walks: Walks, steps: int) -> tuple[Walks, Any]:
         """One call of the walk, on exactly its own number of lanes."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrare.engine.clock_step import ClockDynamics, End
 from jaxrare.errors import UnsupportedError
 from jaxrare.limits import Limits
-from jaxrare.model.measures import Ask, FailureFrequency
+from jaxrare.model.measures import Ask
 from jaxrare.results.result import Status
 from jaxrare.samplers.clocks.mode_chains import mode_chains
 from jaxrare.samplers.clocks.mode_tables import ModeTables, predicted_shares
@@ -21,7 +21,9 @@ from jaxrare.samplers.clocks.runner import STRETCH, Runner
 from jaxrare.samplers.clocks.walk import Setup
 from jaxrare.samplers.estimator import NoPromiseError
 from jaxrare.samplers.job import Job
-from jaxrare.structure.timing import Timing
+from jaxrare.structure.calendars import Calendars
+from jaxrare.structure.timing import Timing, require_meaning
+from jaxrare.structure.work import Meter
 
 _WANDERS, _OFTEN = 10, 0.02  # a mode that is away for so many moves is at home in all usual rows
 _OUTLASTS = 10  # mean lives: a row with less time ahead is either sampled or immaterial
@@ -37,6 +39,7 @@ class Scheme:
         unsettled: The share of time that may be spent in states which the walks cannot show.
         needed: The modes that must be seen to fail, with their conditions in words.
         doubt: Why no promise can be made, if that is so.
+        calendars: Those that each walk finds at a date of its own, since their offsets drift.
     """
 
     timing: Timing
@@ -46,6 +49,7 @@ class Scheme:
     unsettled: float = 0.0
     needed: tuple[tuple[int, str], ...] = ()
     doubt: str = ""
+    calendars: Calendars | None = None
 
     @property
     def stretch(self) -> int:
@@ -69,24 +73,13 @@ def plain_scheme(timing: Timing) -> Scheme:
 
 def timing_of(job: Job) -> Timing:
     """Refuse what has no meaning with clocks, or no method."""
-    query, model = job.query, job.query.model or job.model
-    unbounded = query.ask is Ask.REACH and query.time is None
-    if unbounded or query.earliest or query.name == FailureFrequency.name:
+    require_meaning(timing := Timing(job.setting()))
+    if job.query.frequency:
         raise UnsupportedError(
-            f"{query.name} is not supported where some delays are not exponential",
-            next((event.place for event in model.events if event.clock), None),
-            "Ask for unreliability, mttf, or one of the unavailabilities.",
+            f"this method gives no {job.query.name} where some delays are not exponential",
+            next(event.place for event in job.model.events if event.clock),
+            "Use the method `learned`.",
         )
-    timing = Timing(job.setting())
-    if query.ask is Ask.GAMMA:
-        dynamics = ClockDynamics.of(timing)
-        for number in np.flatnonzero(dynamics.keep(dynamics.start)[:, 0] & ~timing.is_memoryless):
-            event = timing.events[number]
-            raise UnsupportedError(
-                f"gamma needs a start state that forgets the past, and '{event.name}' ages there",
-                event.place,
-                "Ask for unreliability or mttf.",
-            )
     return timing
 
 
@@ -222,7 +215,13 @@ class _Chooser:
         pilot = Pilot(runner, walks._replace(until=np.full(runner.lanes, 1.25 * warm_up)))
         if pilot.share(End.TARGET) > 0.5:  # walks are soon over, and need no warm-up
             return dataclasses.replace(lifetimes, steps=pilot.steps, unsettled=self._unseen(pilot))
-        self.draft = dataclasses.replace(self.draft, steps=3 * pilot.steps, warm_up=warm_up)
+        calendars = Calendars(self.timing.setting.chain, Meter())
+        # A life that may end within the warm-up depends on the date at which it began.
+        drift = calendars if calendars.count > 1 and not pilot.share(End.TARGET) else None
+        changes: dict[str, Any] = {"steps": 3 * pilot.steps, "warm_up": warm_up, "calendars": drift}
+        self.draft = dataclasses.replace(self.draft, **changes)
+        if calendars.count > 1 and not drift:
+            return dataclasses.replace(lifetimes, steps=pilot.steps, unsettled=self._unseen(pilot))
         return self._finish(pilot, unsettled=unsettled)
 
     def _unseen(self, pilot: Pilot) -> float:

@@ -16,6 +16,7 @@ from jaxrare.engine.compiler import to_device, to_host
 from jaxrare.engine.driver import Driver
 from jaxrare.engine.dynamics import Dynamics, Function
 from jaxrare.engine.proposal import Proposal, is_vetted, normalise
+from jaxrare.errors import UnsupportedError
 from jaxrare.limits import Limits
 from jaxrare.model import expr
 from jaxrare.model.measures import Ask
@@ -23,10 +24,12 @@ from jaxrare.results.result import Status
 from jaxrare.samplers.cycles import detours, recording, renewal, step
 from jaxrare.samplers.cycles.lanes import Lanes, Setup, Sums, new_lanes
 from jaxrare.samplers.cycles.recording import Steps, Watched
+from jaxrare.samplers.cycles.renewal import SEVERAL_ENDS
 from jaxrare.samplers.estimator import ProvedError, Review
 from jaxrare.samplers.job import Job
 from jaxrare.samplers.mixture import Mixture
 from jaxrare.samplers.steered import Recorder, Recording, Steered, require_supported
+from jaxrare.solver.moment import second_moment
 from jaxrare.stats.laplace import Contour
 from jaxrare.stats.tally import Summary, Tally, summarise
 from jaxrare.structure.setting import Setting
@@ -268,6 +271,38 @@ class Regenerative(Steered):
     def value(self, means: np.ndarray) -> np.ndarray:
         return self.columns.value(means)
 
+    @property
+    def terms(self) -> float:
+        return self.contour.terms if self.contour else math.inf
+
+    def needs_no_check(self, tally: Tally) -> bool:
+        plain = self.proposal is None and self.setup.switches is None and not self.contour
+        if not plain or self.query.ask not in (Ask.REACH, Ask.GAMMA) or self.anchors > 1:
+            return False
+        return tally.hits >= Limits.fewest_hits and not self.window
+
+    def has_finite_variance(self) -> bool | None:
+        proposal, query = self.proposal, self.query
+        if proposal is None:
+            return True
+        markovian = proposal._modes() is None and proposal.initial_memory() is None
+        if not markovian or query.time or self.anchors > 1 or not query.stops_at_target:
+            return None
+
+        def log_chances(states: np.ndarray) -> np.ndarray:
+            if np.isnan(logs := self.log_chances(states)).any():
+                raise UnsupportedError("the proposal depends on more than the state")
+            return logs
+
+        cycle, model = dataclasses.replace(query, ask=Ask.GAMMA), self.setting.model
+        try:
+            return second_moment(model, cycle, log_chances, max_states=Limits.small_mode) < math.inf
+        except UnsupportedError:
+            return None
+
+    def per_cycle(self, means: np.ndarray) -> np.ndarray | None:
+        return self.columns.per_cycle(means)
+
     def worth(self, means: np.ndarray) -> np.ndarray:
         """How much a path's gain at each node moves the answer, up to one factor."""
         nodes = self.setup.nodes
@@ -312,6 +347,8 @@ class Regenerative(Steered):
         doubt = self.phases.doubt
         if self._deadlocks(tally):
             doubt = "a rare path ended in a deadlock, so the mean is infinite"
+        if self.setting.shortened and self.columns.has_several_ends(tally.means):
+            doubt = SEVERAL_ENDS
         if self.window and not doubt:
             value, early, late = self.columns.value, slice(1, 2), slice(2, 3)
             drift = summarise(tally, lambda m: value(m, windows=early) - value(m, windows=late))

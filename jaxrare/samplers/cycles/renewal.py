@@ -18,7 +18,11 @@ import numpy as np
 
 from jaxrare.model.measures import Ask
 from jaxrare.stats.laplace import Contour
+from jaxrare.structure.graphs import bottom_components
 
+SEVERAL_ENDS = (
+    "the system drifts slowly, and may end in more than one way. Ask for a measure with a horizon"
+)
 _FOR_EVER = 1e-120  # a discount, relative to one cycle, that stands for none at all
 
 
@@ -66,6 +70,32 @@ class Columns:
             ends = np.concatenate([np.zeros_like(ends), ends], axis=2)
         count, settled = (np.repeat(stages[..., [n]], rest.shape[-1], axis=-1) for n in (0, 1))
         return Cycles(count, rest[:, :, 0], rest[:, :, 1], rest[:, :, 2], settled, ends)
+
+    def terms_needed(self, means: np.ndarray, within: float) -> int:
+        """The fewest terms from which on the contour gives the same, to a relative error."""
+        assert self.contour is not None
+        transform = value_at_start(self.ask, self.cycles(means[None]), self.nodes)[0, 1:]
+        whole = self.contour.invert(transform)
+        for terms in reversed(range(Contour.terms, self.contour.terms)):
+            if abs(self.contour.shortened(transform, terms) - whole) > within * abs(whole):
+                return terms + 1
+        return Contour.terms
+
+    def has_several_ends(self, means: np.ndarray) -> bool:
+        """Whether the long run depends on chance: a path was lost, or anchors stay apart."""
+        found = self.cycles(means[None])
+        ends = bottom_components(found.ends.shape[1], *np.nonzero(found.ends[0, ..., 0]))
+        return bool(found.lost.any() or ends.max() > 0)
+
+    def per_cycle(self, means: np.ndarray) -> np.ndarray | None:
+        """The gain and the length of a cycle from each anchor, of shape (n, 2, anchors).
+
+        None for windows, and where they are discounted at a rate of the estimator's own choice.
+        """
+        if self.windows or self.discount:
+            return None
+        found = self.cycles(means)
+        return np.stack([found.gain / found.begun, found.length / found.begun], axis=1)[..., 0]
 
     def value(
         self, means: np.ndarray, *, check: bool = False, windows: slice = slice(1, 3)

@@ -76,12 +76,19 @@ class Retimed(Estimator):
             self._reader.columns = dataclasses.replace(base.columns, contour=earlier)
         for name in ("first_chunk", "largest_chunk", "fewest", "paths_each", "audits", "history"):
             setattr(self, name, getattr(base, name))
+        self.exhaustive = base.exhaustive
 
     def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
         return self.shared.sample(seed, count)
 
     def value(self, means: np.ndarray) -> np.ndarray:
         return self._reader.value(means)
+
+    @property
+    def terms(self) -> float:
+        return self._reader.terms * (
+            self.query.time or 1
+        ) / self.shared.time + Contour.terms / 2 * (self.query.time != self.shared.time)
 
     def review(self, tally: Tally, summary: Summary) -> Review:
         return self._reader.review(tally, summary)

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare import memory
 from jaxrare.errors import TooLargeError
 from jaxrare.model.expr import Expr
 from jaxrare.solver.diagram.arrays import Block, Diagram, Input, Level
@@ -25,6 +26,7 @@ from jaxrare.solver.diagram.subtrees import depth_first, gates_under, independen
 from jaxrare.structure.work import SIMULATE, Meter
 
 MOST_NODES = 1 << 25  # about 1.5 GB
+_NODE_BYTES = 64
 _FIRST_BUDGET = 1 << 16
 _NODE_COST = 1000  # work
 _NODES_A_SECOND = 1e6  # an operation cannot be interrupted, so the time left limits its room
@@ -125,7 +127,8 @@ class _Compiler:
             tried: list[tuple[int, int, list[int]]] = []
             for order in candidates:
                 seconds = math.inf if meter.deadline is None else meter.deadline - time.monotonic()
-                allowed = min(MOST_NODES, meter.left / _NODE_COST, (seconds + 1) * _NODES_A_SECOND)
+                room = min(MOST_NODES, memory.free() / _NODE_BYTES)
+                allowed = min(room, meter.left / _NODE_COST, (seconds + 1) * _NODES_A_SECOND)
                 attempt = _Attempt(order, widths, int(max(min(budget, allowed), 1)), meter)
                 if (function := attempt.build(graph, leaves)) is not None:
                     return self._extract(attempt, function)

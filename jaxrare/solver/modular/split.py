@@ -20,6 +20,7 @@ from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event, Model
 from jaxrare.solver.modular.kinds import Kind, declined
 from jaxrare.solver.modular.untying import untied
+from jaxrare.structure import calendars
 from jaxrare.structure.cones import Cones
 from jaxrare.structure.parts import clusters
 from jaxrare.structure.work import Meter
@@ -57,7 +58,7 @@ class Split:
         self.arithmetic = Arithmetic(model.parameters)
         self._max_states, self._meter = max_states, meter
         self._writers = Cones(model).writers
-        self._find_calendar()
+        self._ticks, self._dates = calendars.find(model, meter)
         self._requirements = defaultdict(list)
         for requirement in model.requirements:
             for name in expr.variables_of(requirement.holds):
@@ -78,7 +79,7 @@ class Split:
             if number in self._ticks:
                 units += writes
             elif writes:
-                units.append([*_timing(event), *itertools.chain(*writes)])
+                units.append([*calendars.timing_trees(event), *itertools.chain(*writes)])
         one: dict[Expr, str] = {}  # a variable that a node reads, other than a calendar's
         for count, node in enumerate(expr.walk(itertools.chain(*units))):
             if not count % 1024:
@@ -91,29 +92,6 @@ class Split:
                     yield set(tie)
         ties = ({one[tree] for tree in trees if tree in one} for trees in units)
         yield from (tie for tie in ties if len(tie) > 1)
-
-    def _find_calendar(self) -> None:
-        """The largest set of fixed clocks that go by variables which only they write."""
-        events = self.model.events
-        self._ticks = {
-            k for k, event in enumerate(events) if _law(event) == "fixed" and not event.immediate
-        }
-        self._ticks = {k for k in self._ticks if self._factor(events[k].rate)[1] is expr.ONE}
-        self._dates = {name for k in self._ticks for name in events[k].updates}
-        while True:
-            self._meter.expect(0)
-            ticks = {k for k in self._ticks if _reads(events[k], ()) <= self._dates}
-            dates = {
-                name
-                for name in self._dates
-                if all(
-                    k in ticks and _reads(events[k], [name]) <= self._dates
-                    for k in self._writers[name]
-                )
-            }
-            if (ticks, dates) == (self._ticks, self._dates):
-                return
-            self._ticks, self._dates = ticks, dates
 
     def _factor(self, rate: Expr) -> tuple[Expr, Expr]:
         """A rate as a positive number, times the rest."""
@@ -159,7 +137,9 @@ class Split:
         self._meter.expect(0)
         model, names, size = self.model, set(part), 0
         while size < (size := len(names)) <= _MOST_VARIABLES and self._dates:
-            names.update(*(_reads(event, event.updates) for _, event in self._events(names)))
+            names.update(
+                *(calendars.reads(event, event.updates) for _, event in self._events(names))
+            )
         if size > _MOST_VARIABLES:
             raise declined(f"more than {_MOST_VARIABLES} of its variables depend on each other")
         variables = [model.variables[row] for row in sorted(map(model.rows.__getitem__, names))]
@@ -197,16 +177,3 @@ class Split:
         if key not in self._tables:
             self._tables[key] = module.kind.evaluate(tree, module.rows)
         return self._tables[key]
-
-
-def _law(event: Event) -> str | None:
-    return event.clock.law if event.clock else None
-
-
-def _timing(event: Event) -> list[Expr]:
-    return [event.guard, event.rate, *([event.clock.keep] if event.clock else [])]
-
-
-def _reads(event: Event, names: Iterable[str]) -> frozenset[str]:
-    """What decides when an event fires, and what it writes to some variables."""
-    return expr.variables_of(*_timing(event), *map(event.updates.__getitem__, names))

@@ -8,13 +8,18 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxrare.deadline import CancelledError
+from jaxrare.limits import Limits
 from jaxrare.results.findings import Explanation, Share
+from jaxrare.run.plan import Plan
+from jaxrare.run.run import Run
+from jaxrare.run.simulations import PARTICLES
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.structure.causes import Causes
 from jaxrare.studies import follow_up
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
+    from jaxrare.samplers.particles.pilot import Pilot
 
 _LARGE = 0.25  # a smaller share needs only the absolute error of one this large
 _FIRST_CHUNK, _LARGEST_CHUNK, _FEWEST = 2**12, 2**15, 2**13
@@ -23,6 +28,7 @@ _SHARES, _WEIGHTS = range(2**16, 2**16 + 2)  # uses of seeds that no tuning has
 _PROVED = "The answer follows from the model's structure, so no path was drawn."
 _NO_ESTIMATE = "The estimate has no interval, so it is not split among its causes."
 _FOR_GOOD = "The system can end in a state that it never leaves. Ask about unreliability or mttf."
+_NO_SEQUENCES = "Particles gave this estimate, and they do not rank sequences of events."
 _NOT_RARE = "No path failed in the time left, so there is nothing to rank."
 _OUT_OF_TIME = "The time ran out before the shares reached the error asked for."
 
@@ -31,15 +37,21 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
     """Simulate, and then draw paths until each share has twice the job's error.
 
     Raises:
-        UnsupportedError: The model has clocks, or the method draws no time-free cycles.
+        UnsupportedError: The method draws neither particles nor time-free cycles.
     """
     method = "learned" if isinstance(method, str) and method == "auto" else method
-    run = follow_up.plan_for("explanations", job, method, options).run()
+    if job.model.has_clocks and isinstance(method, str) and method == "learned" and not options:
+        plan = Plan(job, PARTICLES, share=Limits.estimate_share)
+    else:
+        plan = follow_up.plan_for("explanations", job, method, options)
+    run = plan.run()
     base, tally = run.estimator, run.tally
     if run.result.method == "proof":
         return Explanation(result=run.result, note=_PROVED)
     if run.result.interval is None or tally is None:
         return Explanation(result=run.result, note=_NO_ESTIMATE)
+    if not base.compiles:
+        return _by_particles(job, run)
     if base.columns.cycles(tally.means[None]).settled.any() and not base.query.stops_at_target:
         return Explanation(result=run.result, note=_FOR_GOOD)
     from jaxrare.studies.causes.shares import Shares
@@ -60,13 +72,38 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
                     note = ""
                     break
         modes, components = shares.totals(job.confidence)
+        regimes = _regimes(job, plan.simulations.exploration.made)
     return Explanation(
         result=run.result,
         modes=modes,
         sequences=shares.sequences(job.confidence),
         components=components,
+        regimes=regimes,
         weights=tuple(weights),
         note=note if modes else _NOT_RARE,
+    )
+
+
+def _regimes(job: Job, pilot: Pilot | None) -> tuple[Share, ...]:
+    """From the particles that checked the estimate."""
+    if not (pilot and pilot.ended and (rare := pilot.regimes.rare())):
+        return ()
+    from jaxrare.studies.causes.by_particles import ParticleShares
+
+    return ParticleShares(pilot.estimator, None, rare).rankings(job, rough=True)[0][0]
+
+
+def _by_particles(job: Job, run: Run) -> Explanation:
+    from jaxrare.studies.causes.by_particles import ParticleShares
+
+    estimator = run.estimator
+    causes = Causes(estimator.setting, job.model, estimator.step.condition)
+    with run.phase("sample"):
+        rankings, precise = ParticleShares(estimator, causes, estimator.regimes).rankings(job)
+    regimes, modes, components = rankings
+    note = _NO_SEQUENCES if precise else f"{_OUT_OF_TIME} {_NO_SEQUENCES}"
+    return Explanation(
+        result=run.result, modes=modes, components=components, regimes=regimes, note=note
     )
 
 

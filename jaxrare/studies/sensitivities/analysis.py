@@ -76,7 +76,14 @@ def _from_paths(run: Run, room: Mapping[str, float]) -> dict[str, Sensitivity]:
     setting = run.estimator.setting
     read = expr.parameters_of(*setting.chain.rate_trees, setting.query.reward)
     found = dict.fromkeys(room, differences.exactly_zero(run.result.value))
-    if names := [name for name in room if name in read]:
+    names = [name for name in room if name in read]
+    if names and not run.estimator.compiles:
+        from jaxrare.studies.sensitivities import by_particles
+
+        with run.phase("sample"):
+            own = {name: room[name] for name in names}
+            found |= by_particles.sensitivities(run.job, run.estimator, own, run.result.value)
+    elif names:
         from jaxrare.studies.sensitivities.derivatives import Scores
 
         with run.phase("tune"):

@@ -140,11 +140,10 @@ def test_thinning_refuses_an_unbounded_hazard_and_names_a_method(life, repair, o
     [
         (rare.MTTF(), "bfb", {}, rare.UnsupportedError, "apply here: learned"),
         (rare.Gamma(), "learned", {}, rare.UnsupportedError, "'fail0' ages there"),
-        (rare.FailureFrequency(), "learned", {}, rare.UnsupportedError, "failure_frequency"),
+        (rare.FailureFrequency(), "crude", {}, rare.UnsupportedError, "failure_frequency"),
         (rare.MTTF(), "exponential-transform", {}, rare.UnsupportedError, "method learned"),
         (rare.MTTF(), "exponential-transform", {"p": 1}, rare.InvalidInputError, "'p'"),
         (rare.MTTF(), "exponential-transform", {"forcing": 0}, rare.InvalidInputError, "'forcing'"),
-        (rare.MTTF(), rare.BalancedFailureBiasing(), {}, rare.UnsupportedError, "exponential"),
         (rare.MTTF(), LearnedClocks(modes=np.zeros(7)), {}, rare.InvalidInputError, "modes"),
     ],
 )
@@ -274,16 +273,17 @@ def test_mttf_without_repair_where_the_states_are_too_many_to_list(tmp_path):
     assert_matches(result, rare.solve(rare.load(plain), rare.MTTF()).value)
 
 
-def test_a_rare_long_life_that_decides_the_mttf_withholds_the_promise():
+def test_a_rare_long_life_that_decides_the_mttf_is_found():
     system = rare.Builder()
     state = system.integer("state", high=2)
     system.event("wear", when=state == 0, delay=WEARS, then={state: 2})
     system.event("luck", when=state == 0, rate=1e-13, then={state: 1})
     system.event("late", when=state == 1, rate=1e-13, then={state: 2})
 
-    result = rare.estimate(system.build(down=state == 2), rare.MTTF(), max_seconds=600)
+    result = rare.estimate(system.build(down=state == 2), rare.MTTF(), rel_error=0.007)
 
-    assert result.status == "unsettled"
+    life = rare.solve(units(1, 1, WEARS, rare.Fixed(1)), rare.MTTF()).value
+    assert_matches(result, 2 * life)  # luck comes with the chance life / 1e13, and lasts 1e13
 
 
 def test_merged_rows_keep_a_rare_part_that_holds_up_the_crew_apart():

@@ -1,0 +1,150 @@
+"""The routes that simulate. `learned` has two, of which each stands in for the other."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+from jaxrare.errors import UnsupportedError
+from jaxrare.limits import Limits
+from jaxrare.methods.method import Method
+from jaxrare.model import expr
+from jaxrare.model.measures import Ask
+from jaxrare.results.result import Result, Status
+from jaxrare.run import routes
+from jaxrare.run.checkpoint import Checkpoint
+from jaxrare.run.gate import SecondOpinion
+from jaxrare.run.particle_check import Exploration, ParticleCheck
+from jaxrare.run.run import Run
+from jaxrare.run.targets import Target
+from jaxrare.run.workers import within_time
+from jaxrare.samplers.estimator import Estimator
+from jaxrare.samplers.job import Job
+from jaxrare.structure import conditions
+from jaxrare.structure.parts import parts_of, sizes
+
+PARTICLES = "particles"
+_REFUTED = (Status.AUDIT_FAILED, Status.UNSETTLED)
+_MENDED_BY_STEERING = (Status.NO_HITS, Status.HEAVY_TAIL, Status.TRUNCATED, Status.AUDIT_FAILED)
+
+
+class Simulations:
+    """Each method here follows a route, from a job to its run or the reason why there is none.
+
+    Args:
+        opinion: Gives an independent result, for a method that does not search.
+
+    Attributes:
+        refusal: Why the method's own route did not cover the job, if it did not.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        method: Method,
+        build: Callable[[Method, Job], Estimator],
+        target: Target | None,
+        opinion: Callable[[Job], Result],
+    ) -> None:
+        self.method, self._build, self._target, self._opinion = method, build, target, opinion
+        self.checkpoint: Checkpoint | None = None
+        self.refusal: UnsupportedError | None = None
+        self.exploration, self._left = Exploration(job), ""
+        self.has_particles = method.name == "learned"
+
+    def _simulate(
+        self, job: Job, route: str, build: Callable[[Job], Estimator], **how: object
+    ) -> Run:
+        if self.checkpoint:
+            self.checkpoint.follow(route)
+        how |= {"target": self._target, "checkpoint": self.checkpoint}
+        return routes.simulate(job, self.method.name, build, **how)  # type: ignore[arg-type]
+
+    def own(self, job: Job) -> Run | str:
+        """The method as it is registered."""
+        method, build = self.method, functools.partial(self._build, self.method)
+        if method.name == PARTICLES:
+            return self._simulate(job, "", build, compiles=False)
+        if not method.searches:
+            run = self._simulate(
+                job, "", build, check=functools.partial(SecondOpinion, self._opinion)
+            )
+            if run.result.status in _MENDED_BY_STEERING:
+                advice = f"{run.result.advice} The method `learned` may do better."
+                run.result = dataclasses.replace(run.result, advice=advice)
+            return run
+        if self.checkpoint and self.checkpoint.route:
+            return "the checkpoint holds particles"
+        if (
+            job.rival < math.inf and not self.checkpoint
+        ):  # no longer than they would take, and not all the time
+            job = job.within(min(job.rival / Limits.work_per_second / job.max_seconds, 0.4))
+        try:
+            check = functools.partial(ParticleCheck, self.exploration)
+            run = self._simulate(job, "", build, check=check)
+        except UnsupportedError as refusal:
+            if not self.has_particles:
+                raise
+            self.refusal = refusal
+            return refusal.cause
+        if (
+            (job.paths or self.checkpoint)
+            and run.result.paths
+            and run.result.status not in _REFUTED
+        ):
+            self._left = "the paths that were drawn stand"
+        return run
+
+    def particles_first(self, job: Job, *, only_if_needed: bool) -> Run | str:
+        """Where modes are too large to list, if particles cost less or a rare regime matters."""
+        if job.paths or job.options.get("effort") or job.options.get("steps"):
+            return "the options are for the other route"
+        if self.checkpoint and self.checkpoint.stored:
+            return (
+                self.particles(job) if self.checkpoint.route else "the checkpoint holds other paths"
+            )
+        if not (job.model.has_clocks or _has_a_large_part(job)):
+            return "every part of the model can be listed"
+        if not job.model.has_clocks and within_time(job, lambda: _is_a_common_chance(job)):
+            return "the event is common"
+        if (pilot := self.exploration.pilot) is None:
+            return self.exploration.refusal
+        cheap = Limits.quick_particles * (4 if job.model.has_clocks else 1) * (not only_if_needed)
+        if pilot.cost < cheap:
+            return self.particles(job)
+        if pilot.cost < math.inf:
+            if pilot.regimes.rare() or _has_many_cut_sets(job):
+                return self.particles(job)
+            job.rival = math.inf if only_if_needed else pilot.cost
+        return "listing the failure modes may cost less"
+
+    def particles(self, job: Job) -> Run | str:
+        if self._left:
+            return self._left
+        if (pilot := self.exploration.pilot) is None:
+            return self.exploration.refusal
+        self._left = "they have been tried"
+        return self._simulate(job, PARTICLES, lambda _: pilot.finished(), compiles=False)
+
+
+def _has_a_large_part(job: Job) -> bool:
+    model = job.query.model or job.model
+    size = sizes(model)
+    parts = set(parts_of(model).values())
+    return any(
+        sum(math.log(size[name]) for name in part) > math.log(Limits.listable_mode)
+        for part in parts
+    )
+
+
+def _is_a_common_chance(job: Job) -> bool:
+    return job.query.ask is Ask.REACH and job.setting(prune=True).phases.hit_chance > Limits.common
+
+
+def _has_many_cut_sets(job: Job) -> bool:
+    condition = job.query.target if job.query.down is None else job.query.down
+    if len(expr.variables_of(condition)) < Limits.many_parts:
+        return False
+    return conditions.cut_sets(conditions.normal_form(condition)) is None

@@ -1,0 +1,1 @@
+"""Weighted particles that branch into every event, and are thinned regime by regime."""
