@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from experiments.benchmark import peers, scram, sections
+from experiments.benchmark import limits, peers, scram, sections
 from experiments.benchmark.harness import Bench
 from jaxrare.run.workers import cores
 
@@ -24,6 +24,7 @@ SECTIONS = {
     "trees": scram.trees,
     "scale": sections.scale,
     "memory": sections.memory,
+    "limits": limits.limits,
 }
 
 
