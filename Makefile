@@ -2,18 +2,24 @@
 PYTHON ?= python3
 WORKERS ?= $(shell nproc 2>/dev/null || echo 2)
 BIN := .venv/bin
+# Tests start many processes, each of which would compile the sources again.
+PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile
 # For test-versions. The newest JAX needs a later Python than the oldest that jaxrare allows.
 OLDEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= >=3.13
 VERSIONS ?= .venv/versions
 
-.PHONY: demo test test-versions lint dev oracle
+.PHONY: demo test test-long test-versions lint dev oracle
 
 demo: .venv/.package
 	$(BIN)/jaxrare estimate dds --const n=6,lam=1/6000,mu=1 --measure unavailability --method learned
 
 test: dev
-	$(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile $(PYTEST_ARGS)
+	$(PYTEST) --part quick $(PYTEST_ARGS)
+
+# The statistical tests that experiments/long_tests.txt names.
+test-long: dev
+	$(PYTEST) --part long $(PYTEST_ARGS)
 
 # The tests with the lowest, and then the newest, versions that pyproject.toml allows.
 # Old libraries call what their own dependencies have since deprecated.
@@ -25,7 +31,7 @@ define test-with
 $(BIN)/uv venv --quiet --clear --python '$(2)' $(VERSIONS)/$(1)
 $(BIN)/uv pip install --quiet --python $(VERSIONS)/$(1) --only-binary :all: --resolution $(1) -r pyproject.toml --extra cluster
 $(BIN)/uv pip install --quiet --python $(VERSIONS)/$(1) --editable . pytest pytest-xdist hypothesis chex
-$(VERSIONS)/$(1)/bin/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile $(3) $(PYTEST_ARGS)
+$(VERSIONS)/$(1)/bin/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile --part quick $(3) $(PYTEST_ARGS)
 endef
 
 lint: dev

@@ -1,0 +1,19 @@
+"""Keeps the long statistical tests apart from the rest."""
+
+import re
+
+from tests.support import ROOT
+
+LINES = (ROOT / "experiments" / "long_tests.txt").read_text().splitlines()
+LONG = re.compile("|".join(line for line in LINES if not line.startswith("#")))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--part", choices=["quick", "long", "all"], default="all")
+
+
+def pytest_collection_modifyitems(config, items):
+    if (part := config.getoption("--part")) != "all":
+        left = [item for item in items if bool(LONG.search(item.nodeid)) != (part == "long")]
+        config.hook.pytest_deselected(items=left)
+        items[:] = sorted(set(items) - set(left), key={item: k for k, item in enumerate(items)}.get)
