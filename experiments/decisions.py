@@ -105,6 +105,7 @@ def frontier() -> None:
 def _run(*arguments: str) -> tuple[Any, float]:
     with tempfile.TemporaryDirectory() as cache:
         fresh = os.environ | {"XDG_CACHE_HOME": cache, "JAX_COMPILATION_CACHE_DIR": ""}
+        fresh["OPENBLAS_NUM_THREADS"] = "1"  # idle threads spin, which would count as work
         command = [sys.executable, "-m", "jaxrare", *arguments, "--json"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, env=fresh) as process:
             assert process.stdout

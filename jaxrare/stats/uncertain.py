@@ -86,19 +86,25 @@ def logarithms(values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(logs), np.nanmean(logs), logs)
 
 
-def slopes(scores: Mapping[str, np.ndarray], values: np.ndarray) -> dict[str, float]:
+def likeliest(scores: Mapping[str, np.ndarray], logs: np.ndarray) -> list[str]:
+    """The scores that a regression on so many draws can afford, the most telling first."""
+    apart = logs - logs.mean()
+    return sorted(scores, key=lambda name: -abs(scores[name] @ apart))[: len(logs) // 5]
+
+
+def _slopes(scores: Mapping[str, np.ndarray], values: np.ndarray) -> dict[str, float]:
     """The slope of the logarithm of the values in each score that has a clear effect."""
     logs = logarithms(values)
     if len(logs) < _FEWEST_FOR_MEAN or np.ptp(logs) < 1e-9:
         return {}
     logs -= logs.mean()
-    likeliest = sorted(scores, key=lambda name: -abs(scores[name] @ logs))[: len(logs) // 5]
-    table = np.column_stack([scores[name] - scores[name].mean() for name in likeliest])
+    names = likeliest(scores, logs)
+    table = np.column_stack([scores[name] - scores[name].mean() for name in names])
     fitted = np.linalg.lstsq(table, logs)[0]
-    left = np.sum((logs - table @ fitted) ** 2) / (len(logs) - len(likeliest) - 1)
+    left = np.sum((logs - table @ fitted) ** 2) / (len(logs) - len(names) - 1)
     # Among many scores, some look telling by chance.
     clear = math.sqrt(left / len(logs) * (6 + 2 * math.log(len(scores)))) + 1e-9
-    return {name: b for name, b in zip(likeliest, fitted.tolist(), strict=True) if abs(b) > clear}
+    return {name: b for name, b in zip(names, fitted.tolist(), strict=True) if abs(b) > clear}
 
 
 def shares(
@@ -106,7 +112,7 @@ def shares(
 ) -> dict[str, tuple[float, Span]]:
     """Each squared slope over the variance of the logarithm, largest first, with an interval."""
     found = {}
-    for name, slope in sorted(slopes(scores, values).items(), key=lambda pair: -abs(pair[1])):
+    for name, slope in sorted(_slopes(scores, values).items(), key=lambda pair: -abs(pair[1])):
         r = min(abs(slope) * float(scores[name].std() / logarithms(values).std()), 1.0)
         reach = student(confidence, len(values) - 2) * (1 - r * r) / math.sqrt(len(values))
         found[name] = r * r, (max(r - reach, 0) ** 2, min(r + reach, 1) ** 2)

@@ -54,6 +54,18 @@ def test_a_large_module_is_bounded_from_its_likeliest_states(monkeypatch, kept, 
     assert 1e-5 < np.median((highs - lows) / values) < widest
 
 
+def test_a_heavy_load_is_bounded_too(monkeypatch):
+    model = plant(servers=12)
+    query, heavy = (
+        formats.resolve(model, rare.Unavailability()),
+        {"server.failure_rate": np.array([2e-3])},
+    )
+    exact = draws.solve_draws(model, query, heavy, 0.01, Meter())[0, 0]
+    monkeypatch.setattr(draws, "_KEPT", (7, 60))
+    _, low, high = draws.solve_draws(model, query, heavy, 0, Meter())
+    assert 0.9 * exact < low[0] < exact < high[0] < 1.1 * exact
+
+
 def test_a_draw_that_closes_a_jump_is_left_out():
     model = plant()
     query = formats.resolve(model, rare.Unavailability())

@@ -2,7 +2,8 @@
 
 A large module is solved on its likeliest states alone. A cycle that leaves them is bounded by the
 time that it needs to come home, and that by a drift condition (Foster's criterion): if h falls at a
-rate of at least c in every other state, the mean time to come home is at most h / c.
+rate of at least c in every other state, the mean time to come home is at most h / c. Where the h
+of the model's own rates does not fall under a draw's, that time is bounded by iteration.
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ from jaxrare.structure.work import Meter
 
 _MOST_STATES = 200_000  # of a module
 _KEPT = (100, 250, 600)  # states of a large module, each tried where the one before was too few
+_WEAK = 0.2  # a drift under which the bound from it is too loose to be of use
+_MOST_SWEEPS = 400
 _CELLS = 1 << 21  # of the arrays for one batch of draws
 
 
@@ -184,6 +187,36 @@ class _Large:
         meter.spend(2 * drift.nnz * count)
         parts = np.array_split(rates.ratios, 1 + count * kind.size // _CELLS, 1)
         self._drifts = np.concatenate([(drift @ part).min(axis=0) for part in parts])
+        near = kind.target[np.isin(kind.source, self._order[: _KEPT[-1]])]
+        self._near, self._iterated = np.unique(near), dict[int, np.ndarray]()
+
+    def _return_times(self, draw: int, iterate: bool) -> np.ndarray:
+        """Bounds on the mean time to come home, from each state that a kept one leads to."""
+        if draw not in self._iterated and (self._drifts[draw] > _WEAK or not iterate):
+            return self._heights[self._near] / max(self._drifts[draw], 0.0)
+        if draw not in self._iterated:
+            self._iterated[draw] = self._iterate(self._rates.of([draw])[0])[self._near]
+        return self._iterated[draw]
+
+    def _iterate(self, rates: np.ndarray) -> np.ndarray:
+        """After k jumps, the time so far is t and home is still ahead with chance p.
+
+        No state then needs more than max t / (1 - max p) in all.
+        """
+        from scipy import sparse
+
+        kind = self._kind
+        stay = 1 / np.bincount(kind.source, rates, kind.size)
+        chances = rates * stay[kind.source] * (kind.target != self._order[0])
+        jump = sparse.csr_array((chances, (kind.source, kind.target)), (kind.size, kind.size))
+        spent, ahead = stay, jump @ np.ones(kind.size)
+        stay[self._order[0]] = 0
+        for _ in range(_MOST_SWEEPS):
+            self._meter.spend(6 * jump.nnz)
+            spent, ahead = stay + jump @ spent, jump @ ahead
+            if ahead.max() < 0.9:
+                return spent + ahead * spent.max() / (1 - ahead.max())
+        return np.full(kind.size, np.inf)
 
     def solve(self, draws: np.ndarray, kept: int) -> tuple[Found, Found]:
         kind, states = self._kind, self._order[:kept]
@@ -191,7 +224,8 @@ class _Large:
         place[states] = np.arange(size)
         jumps = np.flatnonzero(place[kind.source] >= 0)
         source, target = place[kind.source[jumps]], place[kind.target[jumps]]
-        inner, away = target > 0, self._heights[kind.target[jumps]] * (target < 0)
+        inner, away = target > 0, target < 0
+        exits = self._near.searchsorted(kind.target[jumps[away]])
         self._meter.spend(len(draws) * (30 * size**2 + size**3 / 12))
         times, beyond = [], []
         for some in np.array_split(draws, 1 + len(draws) * size**2 // _CELLS):
@@ -201,10 +235,10 @@ class _Large:
             every: Any = slice(None)
             np.add.at(matrix, (every, source[inner], target[inner]), rates[:, inner])
             np.add.at(leak, (every, source[~inner]), rates[:, ~inner])
-            spent, drift = elimination.inverse(matrix, leak)[:, 0], self._drifts[some]
-            outside = (spent[:, source] * rates) @ away
+            spent = elimination.inverse(matrix, leak)[:, 0]
+            back = [self._return_times(draw, kept > _KEPT[0])[exits] for draw in some.tolist()]
             times.append(spent @ self._classes[states])
-            beyond.append(np.where(outside > 0, outside / np.maximum(drift, 0), 0))
+            beyond.append((spent[:, source[away]] * rates[:, away] * back).sum(axis=1))
         inside, more = np.concatenate(times), np.concatenate(beyond)[:, None]
         whole, error = inside.sum(axis=1, keepdims=True), 2 * elimination.inverse_error(size)
         low, high = inside / (whole + more), np.minimum((inside + more) / whole, 1)

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,6 +36,7 @@ _DRAWS, _FIT = range(2**17, 2**17 + 2)  # uses of seeds that no tuning has
 _FEW = 20  # draws, which cost less alone than a proposal for all of them does
 _DOUBLINGS = 7  # of a transferred draw's paths, after which a fit of its own costs less
 _FIT_SHARE = 0.4  # of the time, for a proposal that the answer itself did not need
+_BOUNDED = 0.03  # the error at which solved draws aim first, since bounds do not average out
 _GROUPS = 512  # of a transferred chunk's paths, which are enough to judge it by
 
 
@@ -81,8 +82,14 @@ class Answers:
         self._transfers, self._audited = True, False
         self._transferred: dict[int, tuple[Tally, int]] = {}
 
-    def add(self, columns: Mapping[str, np.ndarray], rel_error: float) -> None:
-        """Answer some more draws, to within an error that may be large."""
+    def add(
+        self, columns: Mapping[str, np.ndarray], rel_error: float, *, wide: bool = False
+    ) -> None:
+        """Answer some more draws, to within an error that may be large.
+
+        Args:
+            wide: Keep the solver's bounds however far apart they are.
+        """
         first, count = len(self.results), len(next(iter(columns.values())))
         self.columns = {n: np.append(self.columns.get(n, []), c) for n, c in columns.items()}
         self.results += [None] * count
@@ -91,19 +98,26 @@ class Answers:
             return [k for k in range(first, first + count) if self.results[k] is None]
 
         with contextlib.suppress(CancelledError), deadline.scope(self.job.cancelled):
-            for route in (self._solve_together, self._solve_each, self._transfer):
+            together = functools.partial(self._solve_together, wide=wide)
+            for route in (together, self._solve_each, self._transfer):
                 with contextlib.suppress(UnsupportedError):
                     route(left(), rel_error) if left() else None
             for k in left():
                 self._alone(k, rel_error)
 
-    def refine(self, draws: Iterable[int], rel_error: float) -> None:
+    def refine(self, draws: Sequence[int], rel_error: float) -> None:
         """Bring some draws within a smaller error, while the time lasts."""
+
+        def left() -> list[int]:
+            found = ((k, self.results[k]) for k in draws)
+            return [k for k, r in found if r and r.status.is_promise and _error(r) > rel_error]
+
         with contextlib.suppress(CancelledError), deadline.scope(self.job.cancelled):
-            for k in draws:
-                result = self.results[k]
-                if result and result.status.is_promise and _error(result) > rel_error:
-                    (self._sample if k in self._transferred else self._alone)(k, rel_error)
+            if len(solved := [k for k in left() if k not in self._transferred]) > 2:
+                with contextlib.suppress(UnsupportedError):
+                    self._solve_together(solved, rel_error)
+            for k in left():
+                (self._sample if k in self._transferred else self._alone)(k, rel_error)
 
     def values(self, k: int) -> dict[str, float]:
         return {name: float(column[k]) for name, column in self.columns.items()}
@@ -143,16 +157,17 @@ class Answers:
             self.centre.result, value=value, interval=interval, **shared | fields
         )
 
-    def _solve_together(self, draws: list[int], rel_error: float) -> None:
+    def _solve_together(self, draws: list[int], rel_error: float, wide: bool = False) -> None:
         if not self._together:
             return
         job, self._together = self._anew(), False
         job.report(Progress("solving the draws"))
         meter = Meter(job.max_seconds * Limits.work_per_second, job.began + job.max_seconds)
-        found = solve_draws(job.model, job.query, self._drawn(draws), job.rel_error, meter)
+        aim = min(rel_error, max(job.rel_error, _BOUNDED))
+        found = solve_draws(job.model, job.query, self._drawn(draws), aim, meter)
         self._together = True
         for k, (value, low, high) in zip(draws, found.T.tolist(), strict=True):
-            if high - low <= 2 * rel_error * value:
+            if high - low <= (math.inf if wide else 2 * rel_error * value):
                 exact = high - low <= 2 * Limits.exact_within * value
                 self._keep(
                     k, value, (low, high), status=Status.EXACT if exact else Status.CONVERGED

@@ -18,6 +18,7 @@ from jaxrare.results.result import Result
 from jaxrare.run.targets import Target
 from jaxrare.samplers.job import Job
 from jaxrare.stats import uncertain as statistics
+from jaxrare.stats.terms import fit_terms
 from jaxrare.stats.uncertain import Span
 from jaxrare.studies.uncertainty.answers import Answers
 
@@ -29,9 +30,10 @@ LEVELS = (0.05, 0.5, 0.95)
 _MOST_NUMBERS = 50_000_000  # draws times uncertain values
 _SEED = 2  # its key differs from those of tuning and sampling
 _SKEWED = 0.2  # the spread of the logarithm, from which the mean needs draws of its own
-_ALONG = (1.0, 1.5)  # shifts of all the scores, in slopes of the logarithm
-_APART, _MOST_APART = 2.2, 16  # the shift of one score alone, and how many get one
-_SHIFTED = 0.2  # draws of each of those two kinds, for each plain draw
+_SHIFTED = 0.4  # their number, for each plain draw
+_SLIGHT = 0.005  # of the mean: a draw whose bounds move it less is not narrowed
+_BIAS = 0.25  # of a draw's error: what stopping a skewed sample early may add to every draw alike
+_MOST_MOVED = 24  # uncertain values
 
 
 def scores_of(
@@ -61,6 +63,16 @@ def columns_at(laws: Mapping[str, Any], scores: Mapping[str, np.ndarray]) -> dic
 def span_of(result: Result | None) -> Span:
     """A draw that is no promise could be anything."""
     return (result and result.status.is_promise and result.interval) or (0.0, math.inf)
+
+
+def _bounds(result: Result | None) -> Span:
+    """A simulated draw has its own seed, so the draws' variance holds most of its error."""
+    low, high = span_of(result)
+    if not (result and result.paths and result.status.is_promise):
+        return low, high
+    return max(result.value - _BIAS * (high - low) / 2, 0.0), result.value + _BIAS * (
+        high - low
+    ) / 2
 
 
 class Study:
@@ -128,23 +140,25 @@ class Study:
         Returns:
             The weight of every draw, as one from the mixture of the plain and the moved laws.
         """
-        slopes = statistics.slopes(self._scores, _values(self.results))
-        if math.hypot(*slopes.values()) < _SKEWED or (count := int(_SHIFTED * self._asked)) < 16:
+        logs = statistics.logarithms(_values(self.results))
+        if len(logs) < 80 or logs.std() < _SKEWED:
             return None
-        # A cause that leads only in the tail has a small slope, so each is also moved by itself.
-        slope = np.array(list(slopes.values()))
-        leading = np.argsort(-np.abs(slope), kind="stable")[:_MOST_APART]
-        apart = _APART * np.sign(slope) * (leading[:, None] == np.arange(len(slope)))
-        shifts = np.vstack([np.outer(_ALONG, slope), apart])
-        counts = np.repeat([count // len(_ALONG), count // len(apart)], [len(_ALONG), len(apart)])
+        names = statistics.likeliest(self._scores, logs)[:_MOST_MOVED]
+        plain = np.column_stack([self._scores[name] for name in names])
+        shifts, shares = fit_terms(plain, logs)
+        counts = np.ceil(_SHIFTED * len(logs) * (shares + 1 / len(shares)) / 2).astype(int)
         moved = scores_of(self._laws, int(counts.sum()), self.job.seed, 1)
-        for name, shift in zip(slopes, shifts.repeat(counts, axis=0).T, strict=True):
+        for name, shift in zip(names, shifts.repeat(counts, axis=0).T, strict=True):
             moved[name] += shift
-        self._answers.add(columns_at(self._laws, moved), self._rough)
-        scores = np.array([np.append(self._scores[name], moved[name]) for name in slopes])
-        with np.errstate(over="ignore"):
-            odds = counts @ np.exp(shifts @ scores - (shifts**2).sum(axis=1, keepdims=True) / 2)
-        return len(self._answers.results) / (self._asked + odds)
+        self._answers.add(columns_at(self._laws, moved), self._rough, wide=True)
+        scores = np.vstack([plain, np.column_stack([moved[name] for name in names])])
+        odds = np.exp(scores @ shifts.T - (shifts**2).sum(axis=1) / 2) @ counts
+        weights = len(scores) / (len(plain) + odds)
+        results = self._answers.results
+        low, high = (np.array([_bounds(result) for result in results]) * weights[:, None]).T
+        with np.errstate(invalid="ignore"):
+            self.refine(np.flatnonzero(high - low > _SLIGHT * low.sum()).tolist(), self._rough / 4)
+        return weights
 
     def _sharpen(self, limits: Sequence[float]) -> None:
         """Narrow only the draws that a quantile's interval or a verdict turns on."""
@@ -165,11 +179,7 @@ class Study:
         results, weights = self._answers.results, self._weights
         if weights is None or not all(result and result.status.is_promise for result in results):
             results, weights = self.results, np.ones(len(self.results))
-        # Each simulated draw has its own seed, so its error is part of the sample's variance.
-        spans = [
-            (r.value, r.value) if r and r.paths and r.status.is_promise else span_of(r)
-            for r in results
-        ]
+        spans = list(map(_bounds, results))
         mean = mean_of(
             _values(results) * weights, np.reshape(spans, (-1, 2)) * weights[:, None], self.job
         )
