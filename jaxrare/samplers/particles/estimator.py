@@ -26,6 +26,7 @@ from jaxrare.samplers.particles.ensemble import (
 )
 from jaxrare.samplers.particles.selection import Cells, Selection
 from jaxrare.samplers.particles.time_free import TimeFree, Transforms
+from jaxrare.samplers.particles.windows import Windows
 from jaxrare.stats.laplace import Contour
 from jaxrare.stats.tally import Summary, Tally, summarise
 
@@ -101,8 +102,13 @@ class Ensembles(Estimator):
             return self.columns.value(means)
         sums = means.reshape(len(means), self.step.origins, -1)[:, origins, 1:].sum(axis=1)
         gain, length = sums[:, GAIN], sums[:, LENGTH]
+        if self.query.ask is Ask.TOTAL and isinstance(self.step, Windows) and self.step.warm_up:
+            alive, waited = length / self.step.window, 1.5 * self.step.warm_up
+            return alive * length / gain + waited * (1 + alive) / 2
         if self.query.ask is Ask.TOTAL:
             return length / gain
+        if self.query.ask is Ask.REACH and self.query.time is None:
+            return gain / (gain + sums[:, LOST])
         return gain / length if self.query.ask is Ask.LONG_RUN else gain
 
     def per_cycle(self, means: np.ndarray) -> np.ndarray | None:
@@ -124,11 +130,14 @@ class Ensembles(Estimator):
         if isinstance(step, TimeFree):
             several = step.setting.shortened and self.columns.has_several_ends(tally.means)
             doubt = SEVERAL_ENDS if several else step.setting.phases.doubt
-        elif self.query.time is None and self.query.ask is not Ask.GAMMA:
+        elif self.query.ask in (Ask.TOTAL, Ask.LONG_RUN):
             if tally.means.reshape(step.origins, -1)[:, 1 + LOST].any():
                 doubt = "the system can come to rest for ever. Ask for a measure with a horizon"
             if warm_up := step.warm_up:
-                bias.append(warm_up * (self.query.ask is Ask.TOTAL))
+                if (
+                    self.query.ask is Ask.TOTAL
+                ):  # just when a walk failed in the warm-up is not known
+                    bias.append(warm_up * min(warm_up / size, 1) / 2)
                 drift = summarise(
                     tally, lambda m: self.value(m, slice(1)) - self.value(m, slice(1, 2))
                 )

@@ -97,12 +97,13 @@ class Windows(Timed):
         timing, clocks = self.timing, self.clocks
         self._calendars = Calendars(self.chain, meter)
         memory = np.array([timing.delays[k].memory() for k in clocks.events])
-        self._free = timing.free_lives()
+        if self.query.ask is Ask.LONG_RUN:  # a mean life depends on how young parts fail, too
+            self._free = timing.free_lives()
         memory[np.isin(clocks.events, [*self._calendars.events, *self._free])] = 0
         warm_up = max(32 * self._pace, 3 * self._calendars.longest)
         while True:
             seen = self._look(2 * warm_up, rng, meter, warm_up)
-            if seen.alive[-1].mean() < 0.5:  # the system's whole life is one short path
+            if seen.alive[-1].mean() < 0.8:  # the system's whole life is one short path
                 self._calendars = None
                 return seen
             lasting = seen.kept > 0.01 * 2 * warm_up * _LANES

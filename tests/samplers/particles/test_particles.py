@@ -73,6 +73,20 @@ def test_the_offsets_of_proof_tests_drift_unless_their_periods_are_one(periods, 
     assert_matches(found, exact * 1e-16 * math.prod(periods))
 
 
+def test_a_mean_life_counts_the_walks_that_end_in_the_warm_up():
+    plant = rare.Builder()
+    young, broken, lost = (
+        plant.boolean("young", start=True),
+        *map(plant.boolean, ("broken", "lost")),
+    )
+    plant.event("matures", when=young, rate=0.9, then={young: False})
+    plant.event("dies young", when=young, rate=0.1, then={lost: True, young: False})
+    plant.event("breaks", when=~broken, delay=rare.Weibull(shape=1.5, mean=1), then={broken: True})
+    plant.event("is mended", when=broken, rate=9, then={broken: False})
+    plant.event("is lost", when=broken, rate=1e-5, then={lost: True})
+    assert_matches(particles(plant.build(down=lost), rare.MTTF()), 0.9 * 1e6)
+
+
 def test_a_horizon_of_many_windows():
     plant = rare.Builder()
     reset, lost = plant.boolean("reset"), plant.boolean("lost")
