@@ -122,7 +122,7 @@ def _weighed(problem: Problem, paths: Paths) -> tuple[Any, Float[Array, "steps p
     steps = jax.tree.map(
         blocked, ((paths._steps.event >= 0).any(axis=1), paths._steps.mixed.choice)
     )
-    lanes = jax.tree.map(jnp.asarray, fresh_lanes(problem, count, paths.is_timed))
+    lanes = fresh_lanes(problem, count, paths.is_timed)
     lanes, (earned, valid) = jax.lax.scan(block, lanes, steps)
     return lanes, earned.reshape(-1, count)[:length], valid.all() & (paths._lanes.left == 0).all()
 

@@ -131,11 +131,11 @@ def _sound(problem: Problem, proposal: Proposal, paths: Paths) -> Paths:
 
 def fresh_lanes(problem: Problem, count: int, is_timed: bool) -> Any:
     """Lanes with one path each, and no memory."""
-    source, quota, seed = problem._source, np.ones(count), np.random.SeedSequence(0)
+    source, quota, seed = problem._source, np.ones(1), np.random.SeedSequence(0)
     setup = setup_of(source, source.cycles, TimedProposal(), is_timed)
-    if is_timed:
-        return start(setup, quota, seed)
-    return new_lanes(setup, np.repeat(setup.anchors, count, axis=1), quota, seed)
+    one = start(setup, quota, seed) if is_timed else new_lanes(setup, setup.anchors, quota, seed)
+    # Without the barrier, XLA spends seconds on folding the sums that stay 0.
+    return draw.once(jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], count)), one))
 
 
 def _mixture(problem: Problem, proposal: Proposal, explore: bool) -> Mixture:
@@ -175,7 +175,7 @@ def _run(problem: Problem, mixture: Mixture, lanes: Any, key: PRNGKeyArray, coun
     source, is_timed = problem._source, mixture.own._sampler == "timed"
     setup = setup_of(source, problem._cycles, mixture, is_timed)
     low, high = jax.random.bits(key, (2, len(lanes.left)), jnp.uint64)
-    lanes = jax.tree.map(jnp.asarray, lanes._replace(stream=draw.Stream(low | 1, high)))
+    lanes = lanes._replace(stream=draw.Stream(low | 1, high))
 
     @jax.jit  # so that it is traced once for its shapes and for the loop
     def observe(lanes: Any) -> Any:
