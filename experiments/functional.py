@@ -43,7 +43,7 @@ CASES = {
     "unreliability": (rare.Unreliability(40), Steeper()),
     "interval_unavailability": (rare.IntervalUnavailability(40), Steeper()),
     "point_unavailability": (rare.PointUnavailability(40), Steeper()),
-    "unreliability, timed": (rare.Unreliability(1), rare.ChangedRates(4.0)),
+    "unreliability, timed": (rare.Unreliability(1), _TIMED),
     "interval_unavailability, timed": (rare.IntervalUnavailability(1), _TIMED),
     "point_unavailability, timed": (rare.PointUnavailability(1), _TIMED),
 }
@@ -81,9 +81,9 @@ def seconds_per_step(paths: int) -> float:
         marks.append(time.process_time())
 
     rare.tune(
-        model, rare.Gamma(), "tuned-rates", steps=5, paths=paths, progress=note, max_seconds=600
+        model, rare.Gamma(), "tuned-rates", steps=9, paths=paths, progress=note, max_seconds=600
     )
-    return float(np.median(np.diff(marks[-4:])))
+    return float(np.median(np.diff(marks[-8:])))
 
 
 def main() -> None:

@@ -118,6 +118,11 @@ class Recording:
             yield select(self.decisions.steps, index), factors[index] * real
 
 
+def path_numbers(quota: np.ndarray, lane: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """Paths in about the order of their drawing, so that sorting their steps stays in the cache."""
+    return (quota[lane] - left) * len(quota) + lane
+
+
 def too_long(count: int) -> TooLargeError:
     cause = f"{count:,} whole paths take more than {MOST_NUMBERS:,} numbers"
     return TooLargeError(cause, hint="Ask for fewer paths.")

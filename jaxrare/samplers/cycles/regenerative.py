@@ -28,7 +28,7 @@ from jaxrare.samplers.cycles.renewal import SEVERAL_ENDS
 from jaxrare.samplers.estimator import ProvedError, Review
 from jaxrare.samplers.job import Job
 from jaxrare.samplers.mixture import Mixture
-from jaxrare.samplers.steered import Recorder, Recording, Steered, require_supported
+from jaxrare.samplers.steered import Recorder, Recording, Steered, path_numbers, require_supported
 from jaxrare.solver.moment import second_moment
 from jaxrare.stats.laplace import Contour
 from jaxrare.stats.tally import Summary, Tally, summarise
@@ -234,7 +234,7 @@ class Regenerative(Steered):
         for lanes, block in self.watch(setup, self.start(seed, quota, setup), worth):
             at, lane = np.nonzero((block.steered | walks) & (block.event >= 0))
             kept = jax.tree.map(operator.itemgetter((..., at, lane)), block)
-            found.add(kept, np.cumsum(quota)[lane] - kept.path, kept.score, len(kept.state) + 10)
+            found.add(kept, path_numbers(quota, lane, kept.path), kept.score, len(kept.state) + 10)
             found.transitions = int(lanes.sums.transitions.sum(dtype=np.int64))
         return found
 

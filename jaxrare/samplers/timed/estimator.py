@@ -18,7 +18,7 @@ from jaxrare.errors import UnsupportedError
 from jaxrare.model.measures import Ask
 from jaxrare.samplers.estimator import Review
 from jaxrare.samplers.job import Job
-from jaxrare.samplers.steered import Recorder, Recording, Steered, require_supported
+from jaxrare.samplers.steered import Recorder, Recording, Steered, path_numbers, require_supported
 from jaxrare.samplers.timed import recording, step
 from jaxrare.stats.tally import Summary, Tally
 from jaxrare.structure.setting import Setting
@@ -85,7 +85,7 @@ class Timed(Steered):
             self.require_sound(lanes.flaw, lanes.state)
             at, lane = np.nonzero(block.event >= 0)
             kept = jax.tree.map(operator.itemgetter((..., at, lane)), block)
-            found.add(kept, np.cumsum(quota)[lane] - kept.left, kept.earned, len(kept.state) + 8)
+            found.add(kept, path_numbers(quota, lane, kept.left), kept.earned, len(kept.state) + 8)
             found.transitions = int(lanes.transitions.sum(dtype=np.int64))
         return found
 
