@@ -20,6 +20,7 @@ class Limits:
 
     bytes_per_state = 1000  # of the solver, with a dozen jumps from each
     quick_particles = 5e9  # work that compiling a sampler costs; four times that with clocks
+    first_share = 0.45  # of the time, for the first of two routes that may each answer
     many_parts = 25  # from which a mode that has too many cut sets to list is too large to train
 
     process_work = 3e9  # that pays for starting another process

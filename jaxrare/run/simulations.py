@@ -80,7 +80,9 @@ class Simulations:
         if (
             job.rival < math.inf and not self.checkpoint
         ):  # no longer than they would take, and not all the time
-            job = job.within(min(job.rival / Limits.work_per_second / job.max_seconds, 0.4))
+            job = job.within(
+                min(job.rival / Limits.work_per_second / job.max_seconds, Limits.first_share)
+            )
         try:
             check = functools.partial(ParticleCheck, self.exploration)
             run = self._simulate(job, "", build, check=check)
@@ -98,7 +100,7 @@ class Simulations:
         return run
 
     def particles_first(self, job: Job, *, only_if_needed: bool) -> Run | str:
-        """Where modes are too large to list, if particles cost less or a rare regime matters."""
+        """Where modes are too large to list, if particles cost less or a hidden regime matters."""
         if job.paths or job.options.get("effort") or job.options.get("steps"):
             return "the options are for the other route"
         if self.checkpoint and self.checkpoint.stored:
@@ -112,11 +114,11 @@ class Simulations:
         if (pilot := self.exploration.pilot) is None:
             return self.exploration.refusal
         cheap = Limits.quick_particles * (4 if job.model.has_clocks else 1) * (not only_if_needed)
-        if pilot.cost < cheap:
-            return self.particles(job)
         if pilot.cost < math.inf:
-            if pilot.regimes.rare() or _has_many_cut_sets(job):
+            if _has_many_cut_sets(job) or (pilot.has_hidden_regime and not job.model.has_clocks):
                 return self.particles(job)
+            if pilot.cost < cheap:  # the cost is a rough figure, so the other route keeps its turn
+                return self.particles(job if self.checkpoint else job.within(Limits.first_share))
             job.rival = math.inf if only_if_needed else pilot.cost
         return "listing the failure modes may cost less"
 

@@ -46,6 +46,8 @@ class Walks:
         self._rng = np.random.default_rng(1)
         self._clock = np.zeros(states.shape[1])
         scoring = query.target if query.stops_at_target else query.reward > 0
+        if query.frequency and query.down is not None:  # its reward has a copy for each event
+            scoring = query.down
         self._tests = chain.program([scoring, query.avoid, chain.model.vanishing], "bool")
         self._horizon = math.inf if query.time is None else _PAST_HORIZON * query.time
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxrare.errors import TooLargeError, UnsupportedError
 from jaxrare.limits import Limits
+from jaxrare.model import expr
 from jaxrare.model.measures import Ask
 from jaxrare.results.result import Status
 from jaxrare.samplers.estimator import NoPromiseError, ProvedError
@@ -188,19 +190,27 @@ class Pilot:
 
     def enlarge(self) -> bool:
         """Draw a larger trial, if the work allows one."""
-        self._allowed *= 3
         last, most = self._last, Limits.pilot_share * self.job.max_seconds * Limits.work_per_second
-        if affordable := self.ended and last.fixed + 6 * last.growing < min(
-            most, self._allowed * 2
-        ):
-            self._allowed *= 3
-            self._try(6 * last.population)
-        return affordable
+        if not self.ended or last.fixed + 6 * last.growing > most:
+            return False
+        larger = copy.copy(self)  # so that a trial that is cut short leaves this one as it was
+        larger._allowed = 2 * most
+        larger._try(6 * last.population)
+        if larger.ended:
+            vars(self).update(vars(larger), _allowed=self._allowed)
+        return larger.ended
 
     @property
     def ended(self) -> bool:
         """Whether every particle of the trial came to its end."""
         return not self._last.alive
+
+    @property
+    def has_hidden_regime(self) -> bool:
+        """Whether a rare regime matters that reads more than the failure condition does."""
+        step = self.estimator.step
+        rare = (step.regimes.conditions[number] for number in self.regimes.rare())
+        return not expr.variables_of(*rare) <= expr.variables_of(step.condition)
 
     @property
     def has_its_length(self) -> bool:
