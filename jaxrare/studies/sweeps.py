@@ -136,7 +136,7 @@ def sweep(
     questions: list[Any] = listed("measures", measure) if several else [measure]
     budget = {"rel_error": rel_error, "confidence": confidence, "max_seconds": max_seconds}
     alone, laws, stated = not vary and len(questions) == 1, {}, {}
-    if not alone and (uncertain is not None or (draws is not None and _stated(model, {}))):
+    if not alone and uncertain is not None:
         raise InvalidInputError(
             "uncertain parameters take one question, and nothing else can be varied beside them"
         )
@@ -150,13 +150,16 @@ def sweep(
         plain = checkpoint is None and paths is None
         if plain and (found := _as_parameters(model, uncertain or {}, grid)):
             job = new_job(found[0], questions[0], seed=seed, progress=progress, **budget)
+            job.began -= spent
             job = job.anew(max_seconds=max_seconds * (draws + 1 if uncertain else 1))
             goal = None if target is None else targets.Target.read(target, job)
             way = method, options or {}
             made = Study(job, questions[0], stated | found[1], draws, *way, each=max_seconds)
             return _studied(made, grid, goal)
     elif draws is not None:
-        raise InvalidInputError("draws apply only to uncertain parameters")
+        raise InvalidInputError(
+            "draws apply only to uncertain parameters, with nothing else varied"
+        )
     else:
         grid = _grid({} if vary is None else vary, len(questions))
 

@@ -66,6 +66,7 @@ def read(
         variables=tuple(reading.parts.variables.values()),
         events=tuple(events),
         parameters={name: value for name, value in parameters.items() if name in used},
+        uncertain={name: law for name, law in reading.numbers.uncertain.items() if name in used},
         constants=reading.numbers.constants,
         labels=reading.labels,
         hours_per_unit=1.0,
@@ -138,8 +139,8 @@ class _Reading:
         return self.parts.failure(name, self.parts.name_numbers(name, value, element), element)
 
     def assumptions(self) -> Iterable[str]:
-        if self._expressions.deviates:
-            yield "Each random deviate stands for its mean."
+        if certain := dict.fromkeys(self.numbers.certain):
+            yield f"These deviates shape the model or a law, and are not drawn: {listed(certain)}."
         if roots := self._trees.roots:
             initiators = listed(root.name for root in roots)
             yield f"The chance of a sequence is that given its initiating event: {initiators}."

@@ -7,6 +7,7 @@ import itertools
 import math
 import operator
 import re
+import statistics
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from jaxrare.formats.openpsa.laws import Curve
 from jaxrare.formats.openpsa.numbers import MISSION_TIME, Numbers
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
+from jaxrare.model.uncertain import Uncertain
 
 Value = Expr | Curve
 
@@ -58,17 +60,31 @@ _NUMERIC: dict[str, tuple[int | None, Callable[..., float]]] = {
     "and": (None, lambda *parts: all(parts)),
     "or": (None, lambda *parts: any(parts)),
 }
-# By tag and number of arguments: the range of each, and the mean.
-_DEVIATES: dict[tuple[str, int], tuple[tuple[Range, ...], Callable[..., Expr]]] = {
-    ("uniform-deviate", 2): ((ANY, ANY), lambda low, high: (low + high) / 2),
-    ("normal-deviate", 2): ((ANY, NOT_NEGATIVE), lambda mean, _: mean),
-    ("lognormal-deviate", 3): ((POSITIVE, POSITIVE, FRACTION), lambda mean, *_: mean),
+
+
+def _by_error_factor(mean: float, factor: float, level: float) -> tuple[Uncertain, float]:
+    if not (0.5 < level < 1 and factor >= 1):
+        raise ValueError("its error factor must be 1 or more, at a level between 0.5 and 1")
+    sigma = math.log(factor) / statistics.NormalDist().inv_cdf(level)
+    return Uncertain("lognormal", (-(sigma**2) / 2, sigma), scale=mean), mean
+
+
+# By tag and number of arguments: the range of each, and from them the law and its mean.
+_DEVIATES: dict[
+    tuple[str, int], tuple[tuple[Range, ...], Callable[..., tuple[Uncertain, float]]]
+] = {
+    ("uniform-deviate", 2): ((ANY, ANY), lambda a, b: (Uncertain("uniform", (a, b)), (a + b) / 2)),
+    ("normal-deviate", 2): ((ANY, NOT_NEGATIVE), lambda m, s: (Uncertain("normal", (m, s)), m)),
+    ("lognormal-deviate", 3): ((POSITIVE, POSITIVE, FRACTION), _by_error_factor),
     ("lognormal-deviate", 2): (
         (ANY, NOT_NEGATIVE),
-        lambda mu, sigma: expr.apply("exp", mu + sigma * sigma / 2),
+        lambda mu, sigma: (Uncertain("lognormal", (mu, sigma)), math.exp(mu + sigma * sigma / 2)),
     ),
-    ("gamma-deviate", 2): ((POSITIVE, POSITIVE), lambda shape, scale: shape * scale),
-    ("beta-deviate", 2): ((POSITIVE, POSITIVE), lambda a, b: a / (a + b)),
+    ("gamma-deviate", 2): ((POSITIVE, POSITIVE), lambda k, s: (Uncertain("gamma", (k, s)), k * s)),
+    ("beta-deviate", 2): (
+        (POSITIVE, POSITIVE),
+        lambda a, b: (Uncertain("beta", (a, b)), a / (a + b)),
+    ),
 }
 _DEVIATE_TAGS = {tag for tag, _ in _DEVIATES}
 _OTHERS = ("float", "int", "bool", "parameter", "system-mission-time", "ite", "switch", "histogram")
@@ -83,17 +99,15 @@ class Progress(NamedTuple):
 
 
 class Expressions:
-    """Evaluates expressions. A deviate stands for its mean.
+    """Evaluates expressions. A deviate is a parameter, which stands at its mean.
 
     Attributes:
         parameters: The value of each parameter that has been read.
-        deviates: Whether any deviate has been read.
     """
 
     def __init__(self, definitions: Definitions, numbers: Numbers) -> None:
         self._definitions, self.numbers = definitions, numbers
         self.parameters: dict[Definition, Value] = {}
-        self.deviates = False
 
     def value(self, element: Element, progress: Progress | None = None) -> Value:
         tag = element.tag
@@ -111,7 +125,6 @@ class Expressions:
         if tag in laws.FORMS:
             return self._law(element, progress)
         if tag in _DEVIATE_TAGS or tag == "histogram":
-            self.deviates = True
             return (self._histogram if tag == "histogram" else self._deviate)(element, progress)
         if tag in _SMOOTH or tag in _NUMERIC:
             return self._operation(element, progress)
@@ -263,11 +276,15 @@ class Expressions:
 
     def _deviate(self, element: Element, progress: Progress | None) -> Expr:
         operands = element.operands(2, 3 if element.tag == "lognormal-deviate" else 2)
-        ranges, mean = _DEVIATES[element.tag, len(operands)]
+        ranges, make = _DEVIATES[element.tag, len(operands)]
         arguments = [self.number(operand, progress) for operand in operands]
         for operand, argument, allowed in zip(operands, arguments, ranges, strict=True):
             self.numbers.check(f"this argument of <{element.tag}>", argument, allowed, operand)
-        return mean(*arguments)
+        try:
+            return self.numbers.deviate(*make(*map(self.numbers.fixed, arguments)), element)
+        except (OverflowError, ValueError) as error:
+            cause = "its mean is too large" if isinstance(error, OverflowError) else error
+            raise InvalidInputError(f"<{element.tag}>: {cause}", element.place) from None
 
     def _histogram(self, element: Element, progress: Progress | None) -> Expr:
         first, *bins = element.operands(2)
@@ -279,8 +296,11 @@ class Expressions:
             self.numbers.check("the width of this bin", bound - bounds[-1], POSITIVE, part)
             bounds.append(bound)
             values.append(value)
-        widths = (high - low for low, high in itertools.pairwise(bounds))
-        return expr.add(*map(operator.mul, widths, values)) / (bounds[-1] - bounds[0])
+        edges, sizes = ([*map(self.numbers.fixed, trees)] for trees in (bounds, values))
+        widths = [high - low for low, high in itertools.pairwise(edges)]
+        mean = sum(map(operator.mul, widths, sizes)) / (edges[-1] - edges[0])
+        ordered, weights = zip(*sorted(zip(sizes, widths, strict=True)), strict=True)
+        return self.numbers.deviate(Uncertain("discrete", ordered + weights), mean, element)
 
 
 def no_process(element: Element) -> UnsupportedError:

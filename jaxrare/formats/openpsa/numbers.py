@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Set
+from pathlib import PurePath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, suggest
@@ -12,6 +14,7 @@ from jaxrare.formats.galileo.values import Range
 from jaxrare.formats.openpsa.document import Element
 from jaxrare.model import expr, laws
 from jaxrare.model.expr import Expr
+from jaxrare.model.uncertain import Uncertain
 
 MISSION_TIME = "mission_time"  # the constant that turns every law into a fixed chance
 
@@ -24,12 +27,17 @@ class Numbers:
 
     Attributes:
         structural: Parameters whose value was built into the model, so that they cannot change.
+        uncertain: The law of each parameter that is a deviate.
+        certain: The deviates that had to stay literals.
     """
 
     def __init__(self, constants: Mapping[str, Any], plain: Set[str]) -> None:
         self.constants = {name: constant_value(name, value) for name, value in constants.items()}
         self.parameters: dict[str, float] = {}
         self.structural: set[str] = set()
+        self.uncertain: dict[str, Uncertain] = {}
+        self.certain: list[str] = []
+        self._unnamed: set[str] = set()
         self._plain = plain
         self._known = {MISSION_TIME}
 
@@ -40,11 +48,27 @@ class Numbers:
 
     def named(self, name: str, tree: Expr) -> Expr:
         """A literal as a parameter; an expression over other parameters as it is."""
+        if tree.op == "param" and tree.value in self._unnamed and name not in self.parameters:
+            law = dataclasses.replace(self.uncertain[tree.value], name=name)
+            return self._drawn(law, self.parameters[tree.value])
         if tree.op != "const" or name in self._plain:
             return tree
         if self.parameters.setdefault(name, float(tree.value)) != tree.value:
             return tree
         return expr.param(name)
+
+    def deviate(self, law: Uncertain, mean: float, element: Element) -> Expr:
+        """A parameter that goes by its place, until what it is the value of gives it a name."""
+        name = f"{PurePath(element.source).name}:{element.line}:{element.column + 1}"
+        self._unnamed.add(name)
+        return self._drawn(dataclasses.replace(law, name=name), mean)
+
+    def _drawn(self, law: Uncertain, mean: float) -> Expr:
+        if law.name in self._plain:
+            self.certain.append(law.name)
+            return expr.const(mean)
+        self.parameters[law.name], self.uncertain[law.name] = mean, law
+        return expr.param(law.name)
 
     def argument(self, name: str, tree: Expr, allowed: Range, element: Element) -> Expr:
         """A number of an event, checked. A 0 or a sure chance stays a literal, and folds away."""
@@ -54,7 +78,11 @@ class Numbers:
         idle = tree.op == "const" and (
             tree.value == 0 or (tree.value == 1 and not allowed.holds(2))
         )
-        return tree if idle and given is None else self.named(name, tree)
+        tree = tree if idle and given is None else self.named(name, tree)
+        if tree.op == "param" and (law := self.uncertain.get(tree.value)) and not allowed.holds(-1):
+            bounds = 0.0, law.bounds[1] if allowed.holds(2) else 1.0
+            self.uncertain[tree.value] = dataclasses.replace(law, bounds=bounds)
+        return tree
 
     def check(self, what: str, tree: Expr, allowed: Range, element: Element) -> None:
         if not (math.isfinite(value := self.value(tree)) and allowed.holds(value)):

@@ -150,7 +150,10 @@ class Study:
         moved = scores_of(self._laws, int(counts.sum()), self.job.seed, 1)
         for name, shift in zip(names, shifts.repeat(counts, axis=0).T, strict=True):
             moved[name] += shift
-        self._answers.add(columns_at(self._laws, moved), self._rough, wide=True)
+        try:
+            self._answers.add(columns_at(self._laws, moved), self._rough, wide=True)
+        except InvalidInputError:  # so far out, a product of chances may pass 1
+            return None
         scores = np.vstack([plain, np.column_stack([moved[name] for name in names])])
         odds = np.exp(scores @ shifts.T - (shifts**2).sum(axis=1) / 2) @ counts
         weights = len(scores) / (len(plain) + odds)
