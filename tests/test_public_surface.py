@@ -70,7 +70,7 @@ def surface():
     for name in registry.names():
         yield f"method {name}"
         yield from (f"method {name} option {option}" for option in registry.defaults(name))
-    for name, command in typer.main.get_command(cli.app).commands.items():
+    for name, command in typer.main.get_command(cli.application()).commands.items():
         flags = (flag for parameter in command.params for flag in parameter.opts)
         yield from (f"jaxrare {name} {flag}" for flag in flags if flag.startswith("-"))
     model = rare.load("two_state", constants={"lam": 1e-6, "mu": 2})

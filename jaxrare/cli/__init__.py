@@ -10,7 +10,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Annotated
 
 import typer
@@ -36,17 +36,7 @@ from jaxrare.version import __version__
 _NO_OUTPUT, _BAD_INPUT = 1, 2
 _UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO, errno.EAGAIN)
 
-app = typer.Typer(
-    help="Estimate how rarely a dependable system fails, with an interval that can be trusted.",
-    epilog="Exit codes: 0 for a converged or exact answer, 3 for any other, 2 for bad input, "
-    "and 1 for a requirement that is not met.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-for _command in (
+_COMMANDS = (
     estimate.estimate,
     solve.solve,
     check.check,
@@ -58,8 +48,7 @@ for _command in (
     report.report,
     tune.tune,
     compare.compare,
-):
-    app.command(no_args_is_help=True)(options.ungrouped(_command))
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -68,7 +57,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _program(
     version: Annotated[
         bool,
@@ -78,12 +66,32 @@ def _program(
     """Holds the options that come before a command."""
 
 
+def application(wanted: Container[str] | None = None) -> typer.Typer:
+    """The program. Options take time to set up, so only `wanted` commands get theirs."""
+    app = typer.Typer(
+        help="Estimate how rarely a dependable system fails, with an interval that can be trusted.",
+        epilog="Exit codes: 0 for a converged or exact answer, 3 for any other, 2 for bad input, "
+        "and 1 for a requirement that is not met.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_program)
+    for command in _COMMANDS:
+        name = command.__name__
+        own = options.ungrouped(command) if wanted is None or name in wanted else lambda: None
+        app.command(name, help=command.__doc__, no_args_is_help=True)(own)
+    return app
+
+
 def run(arguments: Sequence[str], spent: float = 0.0) -> int:
     """Run a command line in this process, `spent` seconds after it was given. Returns its code."""
     clock.began = time.monotonic() - spent
     try:
         contextvars.copy_context().run(
-            app, list(arguments), prog_name="jaxrare", obj=list(arguments)
+            application(arguments), list(arguments), prog_name="jaxrare", obj=list(arguments)
         )
     except SystemExit as end:  # Typer ends quietly, with 1, when a pipe's reader has gone
         return end.code if isinstance(end.code, int) else int(end.code is not None)
