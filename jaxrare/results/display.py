@@ -217,6 +217,11 @@ def sensitivity_notes(result: Result) -> list[str]:
     if result.sensitivities == {}:
         return ["The model has no real parameter to take a derivative in."]
     notes = grouped((name, found.note) for name, found in by_elasticity(result))
+    held = "The other modes' shares are held fixed, so the part's whole failure rate moves with it."
+    shares = (
+        n for n, s in by_elasticity(result) if n.endswith(".share") and not math.isnan(s.derivative)
+    )
+    notes += grouped((name, held) for name in shares)
     if result.complement and result.sensitivities:
         notes.append(f"These are the sensitivities of the {result.complement.measure}.")
     return notes

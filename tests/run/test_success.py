@@ -111,3 +111,11 @@ def test_units_in_targets_and_results(pump, measure, met, missed, words):
 def test_units_in_a_sweep(pump):
     done = jaxrare(f"sweep {pump} --measure mttf --vary 'pump.fit=1000 FIT,1 per year' --json")
     assert [r["value"] for r in json.loads(done.out)["results"]] == close([1e6 / 24, 365])
+
+
+def test_the_elasticity_of_a_share_says_what_is_held_fixed():
+    system = rare.System()
+    system.part("cpu", mttf=100, modes={"hard": {"share": 0.25}, "soft": {"share": 0.75}})
+    result = rare.estimate(system.build(), rare.MTTF(), sensitivities=True)
+    assert result.sensitivities["cpu.hard.share"].elasticity == pytest.approx(-0.25)
+    assert "cpu.soft.share and 1 more: The other modes' shares are held fixed" in str(result)
