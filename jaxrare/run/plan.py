@@ -97,11 +97,28 @@ class Plan:
             if job.query.earliest:  # no sampler covers it
                 self.routes.insert(1, _solver(reason, states, math.inf))
             else:
-                self.routes[1:] = [quick, *self.routes[1:], patient]
+                self.routes[1:] = [
+                    quick,
+                    self.routes[1],
+                    self._sooner(patient),
+                    *self.routes[2:],
+                    patient,
+                ]
         if isinstance(method, str) and method == "auto" and not job.query.earliest:
             reason = "its parts run independently, and their decision diagram fits"
             modules = Route("independent modules", reason, _by_modules, Limits.tuning_share)
             self.routes.insert(1 if job.model.has_clocks else 2, modules)
+
+    def _sooner(self, solver: Route) -> Route:
+        """The solver's turn comes before the samplers', where a pilot shows that they are slow."""
+
+        def follow(job: Job) -> Run | str:
+            pilot = self.simulations.exploration.made
+            if pilot is None or pilot.cost < Limits.work_per_second * job.max_seconds:
+                return "simulating may cost less"
+            return solver.follow(job)
+
+        return dataclasses.replace(solver, follow=follow, share=Limits.first_share)
 
     def run(self, accept: Callable[[Run], str] = lambda run: "") -> Run:
         """The first run that makes a promise, or else the best of the others.

@@ -139,9 +139,12 @@ class Regimes:
         for node in reversed(nodes):
             for operand in node.args if node in written else ():
                 written[operand] = written.get(operand, written[node]) & written[node]
-        pairs = zip(tests, others, strict=True)
         named = [
-            other for test, other in pairs if sole[test] not in written.get(test, [sole[test]])
+            other
+            for test, other in zip(tests, others, strict=True)
+            if test in written
+            if not written[test]
+            or (test.depth < 4 and written[test].isdisjoint(expr.variables_of(test)))
         ]
         return sorted(dict.fromkeys(named), key=lambda regime: -regime.depth)[
             :_MOST_NAMED

@@ -27,7 +27,7 @@ def test_a_large_model_says_why_it_was_not_solved(tmp_path):
     result = rare.estimate(rare.load("dds", constants={"n": 6, **DDS}), rare.Gamma())
     assert routes(result) == [
         *(("proof", False), ("solve", False), ("independent modules", False)),
-        *(("particles", False), ("learned", True), ("solved modes", True)),
+        *(("particles", False), ("solve", False), ("learned", True), ("solved modes", True)),
         ("a check by particles", True),
     ]
     assert "solv" in result.plan[1].reason
@@ -51,7 +51,7 @@ def test_check_prints_the_plan_of_a_measure(capsys):
     assert "Plan for gamma" in capsys.readouterr().out
     cli.run([*command, "--json"])
     (printed,) = json.loads(capsys.readouterr().out)["plans"]
-    names = ["proof", "solve", "independent modules", "particles", "learned", "particles"]
+    names = ["proof", "solve", "independent modules", "particles", "solve", "learned", "particles"]
     assert [r["route"] for r in printed["routes"]] == [*names, "solve"]
 
 

@@ -30,7 +30,7 @@ _NEVER = 1e-30  # the relative rate of a step that was not seen
 _FLOOR = 1e-290
 _CELLS = 2**19  # of the arrays for one batch of states
 _MANY_PRODUCTS = 2000  # from which nodes that matter little are taken as constants
-_NEGLIGIBLE = 3e-3  # the sum of the shares of the guess that pass through those
+_NEGLIGIBLE = 1e-4  # the sum of their shares of the guess; what they carry is seldom sampled
 
 
 class Distance:
@@ -43,12 +43,15 @@ class Distance:
 
     work, calls = 0, 0
 
-    def __init__(self, moves: Moves, condition: Expr) -> None:
+    def __init__(self, moves: Moves, local: LocalRates, condition: Expr) -> None:
+        read = [moves.chain.model.rows[name] for name in expr.variables_of(condition)]
+        jumps = np.abs(local.new - local.old)[np.isin(local.row, read)]
+        self._jump = int(np.median(jumps)) if len(jumps) else 1
         steps = conditions.distance(conditions.normal_form(condition))
         self._steps = moves.chain.program([steps], "int")
 
     def values(self, states: np.ndarray) -> np.ndarray:
-        return 0.5 ** banded(self._steps(states)[0].clip(0, 2**30))
+        return 0.5 ** banded(-(-self._steps(states)[0].clip(0, 2**30) // self._jump))
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         return np.rint(np.log2(values)).astype(np.int64)
@@ -207,7 +210,7 @@ def importance(
     low, high = np.where(small, chain.low, low), np.where(small, chain.high, high)
     read = [chain.model.rows[name] for name in expr.variables_of(condition)]
     if (high - low)[read].max(initial=0) >= _MOST_VALUES:
-        return Distance(moves, condition)
+        return Distance(moves, local, condition)
 
     def table(row: int, tree: Expr) -> np.ndarray:
         values = np.arange(low[row], high[row] + 1)[None]
@@ -221,9 +224,9 @@ def importance(
     try:
         diagram = compile_diagram(condition, chain.model.rows, table, chain.model.parameters, meter)
     except UnsupportedError:
-        return Distance(moves, condition)
+        return Distance(moves, local, condition)
     if not diagram.inputs:
-        return Distance(moves, condition)
+        return Distance(moves, local, condition)
     return Independent(moves, local, diagram, low, horizon)
 
 

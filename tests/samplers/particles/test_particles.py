@@ -9,6 +9,7 @@ import jaxrare as rare
 from experiments.dependent_models import random_model
 from jaxrare.model import expr
 from jaxrare.samplers.job import new_job
+from jaxrare.samplers.particles import importance
 from jaxrare.samplers.particles.importance import Independent
 from jaxrare.samplers.particles.selection import Cells, Selection
 from jaxrare.samplers.particles.time_free import TimeFree
@@ -110,6 +111,24 @@ def test_the_slopes_of_the_diagram_give_the_guess_after_each_event():
     after = step.importance.values(step.chain.successors(state.repeat(len(events), 1), events))
     assert (ahead > 0).sum() > 5
     assert ahead[ahead > 0] == pytest.approx(after[ahead > 0], rel=1e-9)
+
+
+def test_pruning_leaves_the_rarer_cut_sets_their_share(monkeypatch):
+    monkeypatch.setattr(importance, "_MANY_PRODUCTS", 0)
+    plant = rare.Builder()
+    units = [plant.boolean(f"x{n}") for n in range(6)]
+    for x, rate in zip(units, [1e-3, 1e-3, 1e-3, 1e-6, 1e-9, 1e-9], strict=True):
+        plant.event("fail", when=~x, rate=rate, then={x: True})
+        plant.event("mend", when=x, then={x: False})
+    down = (units[0] & units[1]) | (units[2] & units[3]) | (units[4] & units[5])
+    step = TimeFree(new_job(plant.build(down=down), rare.Gamma()).setting(), Meter())
+    states = np.eye(6, dtype=np.int32)
+
+    step.adapt(states[:, [0]] * 0)
+
+    worth = step.importance.values(states) / step.importance.values(states[:, [0]] * 0)
+    assert worth[3] > 100  # a thousandth of the answer
+    assert worth[4] == pytest.approx(1)
 
 
 def test_thinning_keeps_every_mean_and_the_total_of_each_cell():
