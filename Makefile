@@ -2,8 +2,8 @@
 PYTHON ?= python3
 WORKERS ?= $(shell nproc 2>/dev/null || echo 2)
 BIN := .venv/bin
-# Tests start many processes, each of which would compile the sources again.
-PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile
+# Tests start many processes, each of which would compile the sources again. Idle BLAS threads spin.
+PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile
 # For test-versions. The newest JAX needs a later Python than the oldest that jaxrare allows.
 OLDEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= >=3.13

@@ -125,5 +125,7 @@ def main() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     slow = "jax" in sys.modules or threading.active_count() > 1
     if slow and not (sys.gettrace() or sys.getprofile()):
+        if pools := sys.modules.get("multiprocessing.util"):
+            pools._exit_function()  # or the semaphores of worker processes would be warned of
         os._exit(code)  # every file is closed by now; JAX or abandoned work would only delay this
     sys.exit(code)

@@ -16,7 +16,6 @@ import numpy as np
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import InvalidInputError, JaxrareError, Place, UnsupportedError
 from jaxrare.run import workers
-from jaxrare.run.processes import unpacked
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
@@ -71,6 +70,11 @@ def connect(address: str) -> Iterator[Any]:
         _begin(client.close, _BRIEFLY)
 
 
+@functools.lru_cache(maxsize=2)
+def _unpacked(packed: bytes) -> Estimator:
+    return pickle.loads(packed)
+
+
 def _draw(version: str, packed: bytes, seed: np.random.SeedSequence, size: int) -> Tally:
     """Runs on a worker."""
     from distributed import get_worker
@@ -84,7 +88,7 @@ def _draw(version: str, packed: bytes, seed: np.random.SeedSequence, size: int) 
         # Dask cannot stop a running task, but marks it when its client cancels it or dies.
         return getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
 
-    return workers.draw(unpacked(packed), seed, size, cancelled, workers.local_devices())
+    return workers.draw(_unpacked(packed), seed, size, cancelled, workers.local_devices())
 
 
 class Cluster:

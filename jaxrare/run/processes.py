@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import pickle
+import signal
 from concurrent.futures import Future
 
 import numpy as np
@@ -16,19 +16,16 @@ from jaxrare.stats.tally import Tally
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-@functools.lru_cache(maxsize=2)
-def unpacked(packed: bytes) -> Estimator:
-    return pickle.loads(packed)
+_estimators: list[Estimator] = []  # in a worker, its own
 
 
-def _draw(packed: bytes, seed: np.random.SeedSequence, size: int) -> Tally:
-    return unpacked(packed).sample(seed, size)
+def _begin(packed: bytes) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    _estimators.append(pickle.loads(packed))
 
 
-def _leave_interrupts_to_the_parent() -> None:
-    import signal
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _draw(seed: np.random.SeedSequence, size: int) -> Tally:
+    return _estimators[0].sample(seed, size)
 
 
 class Processes:
@@ -38,16 +35,16 @@ class Processes:
         import cloudpickle
         import loky
 
-        self._job, self._count, self._packed = job, count, cloudpickle.dumps(estimator)
+        self._job, self._count, packed = job, count, cloudpickle.dumps(estimator)
         self._pool = loky.ProcessPoolExecutor(
-            count, initializer=_leave_interrupts_to_the_parent, env=_ONE_THREAD, timeout=30
+            count, initializer=_begin, initargs=(packed,), env=_ONE_THREAD, timeout=30
         )
 
     def count(self) -> int:
         return self._count
 
     def submit(self, index: int, size: int) -> Future[Tally]:
-        return self._pool.submit(_draw, self._packed, self._job.chunk_seed(index), size)
+        return self._pool.submit(_draw, self._job.chunk_seed(index), size)
 
     def wait(self, future: Future[Tally]) -> Tally:
         return deadline.wait(future, self._job.cancelled)

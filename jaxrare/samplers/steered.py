@@ -198,6 +198,8 @@ def require_supported(setting: Setting) -> None:
             "this method needs exponential delays, and the model has others",
             hint="Use the method `learned`.",
         )
+    if setting.query.time == 0:
+        raise UnsupportedError("a horizon of 0 leaves no path to draw", hint="Use `solve`.")
     if setting.query.earliest:
         raise UnsupportedError(
             "a lower time bound on reaching a target cannot be simulated", hint="Use `solve`."

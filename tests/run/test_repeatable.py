@@ -118,3 +118,16 @@ def test_ctrl_c_on_a_terminal_prints_the_estimate_so_far(cache):
     result = outcome.json
     assert (outcome.code, result["status"]) == (3, "interrupted")
     assert abs(result["value"] - 5.02849e-4) < 5 * result["standard_error"] < 2e-4
+
+
+def test_particles_give_the_same_in_other_processes_and_leave_nothing_behind(tmp_path):
+    line = "estimate dds --const n=2,lam=1e-3,mu=1 --measure gamma --method particles --json"
+    script = (
+        "import jax; from jaxrare import cli, limits; from jaxrare.run import sampling;"
+        "limits.Limits.process_work = 1; sampling.cores = lambda: 2; cli.main()"
+    )
+
+    outcome = finish(start(line, cache=tmp_path, python=("-c", script)))
+
+    assert (outcome.code, outcome.err) == (0, "")
+    assert timeless(outcome.json) == timeless(jaxrare(line).json)

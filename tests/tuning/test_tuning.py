@@ -244,3 +244,9 @@ def test_a_damaged_file_is_refused(damage, cause, tmp_path):
 def test_a_method_with_nothing_to_tune_says_so():
     with pytest.raises(rare.InvalidInputError, match="tuned-bias"):
         rare.tune(MODELS["units"], rare.Gamma(), "crude")
+
+
+@pytest.mark.parametrize("start", ["learned", "tuned-bias"])
+def test_a_horizon_of_0_is_refused(start):
+    with pytest.raises(rare.UnsupportedError, match="horizon of 0"):
+        rare.tune(MODELS["units"], rare.Unreliability(0), start)
