@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
+import itertools
 import linecache
 import numbers
 from collections.abc import Mapping
@@ -40,6 +42,7 @@ class Builder:
         self._variables: dict[Expr, Variable] = {}
         self._parameters: dict[str, float] = {}
         self._events: list[Event] = []
+        self._priorities: dict[int, int] = {}  # of each immediate event, by its number
         self._labels: dict[str, Expr] = {}
         self._rewards: dict[str, Reward] = {}
         self._names: set[str] = set()
@@ -77,6 +80,9 @@ class Builder:
         failure: bool | None = None,
         delay: Law | None = None,
         keep: Like | None = None,
+        chance: Like | None = None,
+        otherwise: Mapping[Expr, Like] | None = None,
+        priority: int = 0,
     ) -> None:
         """Add an event.
 
@@ -92,18 +98,16 @@ class Builder:
                 speed `rate` where `when` holds, and firing sets it back to 0.
             keep: Where the clock remembers its age; elsewhere it goes back to 0. The default is
                 `when`, so that an interrupted delay starts afresh.
+            chance: The event does `then` with this chance, and else does `otherwise`.
+            priority: An immediate event waits while one of a higher priority can happen.
         """
-        place, updates = _caller(), {}
-        for target, value in then.items():
-            variable, update = self._variables.get(target), self._own(value)
-            if variable is None:
-                raise InvalidInputError(f"'{name}' sets '{target}', which is no variable", place)
-            if update.kind != ("bool" if variable.is_bool else "int"):
-                wanted = "a condition" if variable.is_bool else "an integer"
-                raise InvalidInputError(
-                    f"'{name}' sets '{variable.name}' to '{update}', which is not {wanted}", place
-                )
-            updates[variable.name] = expr.as_number(update)
+        place, updates = _caller(), self._updates(name, then)
+        if (chance is None) != (otherwise is None) or (chance is not None and delay is not None):
+            cause = f"'{name}' needs both chance and otherwise or neither, and with them no delay"
+            raise InvalidInputError(cause, place)
+        if not isinstance(priority, numbers.Integral) or (priority and not immediate):
+            cause = f"the priority of '{name}' must be an integer, and its event immediate"
+            raise InvalidInputError(cause, place)
         guard, speed = self._condition(when), expr.as_number(self._own(rate))
         clock = None
         if delay is not None:
@@ -118,7 +122,20 @@ class Builder:
             clock = delay.clock(kept, self._parameters, f"'{name}'", place)
         elif keep is not None:
             raise InvalidInputError(f"'{name}' is given keep, but no delay", place)
-        self._events.append(Event(name, guard, speed, updates, immediate, failure, clock, place))
+        events = [Event(name, guard, speed, updates, immediate, failure, clock, place)]
+        if chance is not None and otherwise is not None:
+            odds, missed = expr.as_number(self._own(chance)), self._updates(name, otherwise)
+            known = {expr.param(key): self._parameters[key] for key in expr.parameters_of(odds)}
+            if not odds.stateful and not 0 <= expr.substitute([odds], known)[0].value <= 1:
+                raise InvalidInputError(f"the chance of '{name}' must be from 0 to 1", place)
+            events = [
+                dataclasses.replace(events[0], rate=speed * odds),
+                Event(f"not: {name}", guard, speed * (1 - odds), missed, immediate, place=place),
+            ]
+        for event in events:
+            if immediate:
+                self._priorities[len(self._events)] = priority
+            self._events.append(event)
 
     def label(self, name: str, condition: Like) -> None:
         """Name a condition, for measures and properties."""
@@ -134,11 +151,35 @@ class Builder:
         return Model(
             name=self._name,
             variables=tuple(self._variables.values()),
-            events=tuple(self._events),
+            events=self._by_priority(),
             parameters=dict(self._parameters),
             labels=dict(labels),
             rewards=dict(self._rewards),
         )
+
+    def _by_priority(self) -> tuple[Event, ...]:
+        events, ahead = list(self._events), expr.FALSE
+        ranked = sorted(self._priorities, key=self._priorities.__getitem__, reverse=True)
+        for _, rank in itertools.groupby(ranked, key=self._priorities.__getitem__):
+            own = {number: events[number] for number in rank}
+            for number, event in own.items():
+                events[number] = dataclasses.replace(event, guard=event.guard & ~ahead)
+            ahead |= expr.any_of(event.guard & (event.rate != 0) for event in own.values())
+        return tuple(events)
+
+    def _updates(self, name: str, then: Mapping[Expr, Like]) -> dict[str, Expr]:
+        place, updates = _caller(), {}
+        for target, value in then.items():
+            variable, update = self._variables.get(target), self._own(value)
+            if variable is None:
+                raise InvalidInputError(f"'{name}' sets '{target}', which is no variable", place)
+            if update.kind != ("bool" if variable.is_bool else "int"):
+                wanted = "a condition" if variable.is_bool else "an integer"
+                raise InvalidInputError(
+                    f"'{name}' sets '{variable.name}' to '{update}', which is not {wanted}", place
+                )
+            updates[variable.name] = expr.as_number(update)
+        return updates
 
     def _claim(self, name: str) -> None:
         if name in self._names:
