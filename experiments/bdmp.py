@@ -8,46 +8,47 @@ The models are read in place from ../shared/public/bdmp, whose README gives the 
 import functools
 import json
 from pathlib import Path
+from typing import Any
 
 import jaxrare as rare
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "public" / "bdmp"
 
 
-def seps():
+def seps() -> rare.Model:
     """A grid with two lines and a diesel generator."""
     return read("SEPS_R")
 
 
-def eps():
+def eps() -> rare.Model:
     """A larger emergency power supply."""
     return read("EPS_R")
 
 
-def npps():
+def npps() -> rare.Model:
     """The emergency power supply of a nuclear plant, with 81 parts."""
     return read("NPPS_R")
 
 
-def read(name):
+def read(name: str) -> rare.Model:
     return build(name, json.loads((FOLDER / f"{name}.json").read_text()))
 
 
-def build(name, process):
+def build(name: str, process: dict[str, Any]) -> rare.Model:
     """The model of a process, which has `nodes` by name and a `top`."""
     plant, nodes = rare.Builder(name), process["nodes"]
 
-    def of_type(*types):
+    def of_type(*types: str) -> list[str]:
         return [key for key, node in nodes.items() if node["type"] in types]
 
-    def listing(field, key):
+    def listing(field: str, key: str) -> list[str]:
         return [other for other, node in nodes.items() if key in node.get(field, ())]
 
     failed = {key: plant.boolean(key) for key in of_type("running", "demand")}
     in_order = {key: plant.boolean(f"{key}_in_order") for key in of_type("then")}
 
     @functools.cache
-    def true(key):
+    def true(key: str) -> Any:
         if key in failed:
             return failed[key]
         inputs = [true(other) for other in nodes[key]["inputs"]]
@@ -56,7 +57,7 @@ def build(name, process):
         return rare.all_of([*inputs, in_order.get(key, True)])
 
     @functools.cache
-    def required(key):
+    def required(key: str) -> Any:
         node, parents = nodes[key], listing("inputs", key)
         if node.get("always_required") or node.get("never_required"):
             return rare.all_of([not node.get("never_required")])
@@ -64,7 +65,7 @@ def build(name, process):
         return rare.all_of([wanted, *map(true, node.get("triggered_by", ()))])
 
     @functools.cache
-    def relevant(key):
+    def relevant(key: str) -> Any:
         if nodes[key].get("always_relevant"):
             return rare.all_of([])
         readers = listing("inputs", key) + listing("triggered_by", key)
