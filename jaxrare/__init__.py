@@ -37,6 +37,7 @@ _PUBLIC = {
         "MTTF",
         "Availability",
         "FailureFrequency",
+        "MeanDownTime",
         "Gamma",
         "IntervalUnavailability",
         "PointUnavailability",

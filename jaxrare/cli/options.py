@@ -44,7 +44,7 @@ _MODEL = (
 )
 _MEASURE = (
     "availability, reliability, mttf, unavailability, unreliability, interval_unavailability, "
-    "point_unavailability, failure_frequency or gamma."
+    "point_unavailability, failure_frequency, mean_down_time or gamma."
 )
 _TIME = "The horizon, in the model's unit of time, or as in '10 years'. A range is 1..1e4:9:log."
 _DOWN = 'When the system is down. The default is the label "down", or a fault tree\'s top.'

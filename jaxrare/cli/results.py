@@ -92,7 +92,8 @@ def _sensitivities(result: Result, caption: str) -> list[str]:
 def _table(results: Sequence[Result]) -> list[str]:
     heads = ("measure", "method", "value", "interval", "status", "paths", "rel. variance", "s")
     asked = ["target"] * any(result.target for result in results)
-    rows, below = [(*heads, *asked)], []
+    worded = ["that is"] * any(map(display.in_words, results))
+    rows, below = [(*heads, *asked, *worded)], []
     for result in results:
         name = title(result.measure, result.time)
         rows.append(
@@ -106,6 +107,7 @@ def _table(results: Sequence[Result]) -> list[str]:
                 display.number(result.relative_variance, 2),
                 f"{result.seconds.total:.1f}",
                 *(display.verdict(result.target) if result.target else "-" for _ in asked),
+                *(display.in_words(result) or "-" for _ in worded),
             )
         )
         below += [f"{name}, {result.method}: {text}" for text in display.advice(result)]

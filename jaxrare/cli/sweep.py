@@ -17,7 +17,7 @@ from jaxrare.errors import InvalidInputError, Place
 
 _VARY = "A constant's values, as in mu=1,2,5 or n=2..6 or lam=1e-6..1e-3:10:log."
 _UNCERTAIN = "A constant's distribution, as in 'lam=lognormal(mean=1e-4,cv=0.5)'."
-_DRAWS = "Draws of the uncertain values: 100 with --uncertain, and otherwise 1000."
+_DRAWS = "Draws of the uncertain values: 100 with --uncertain, and otherwise 1000. 0 makes none."
 _OUTPUT = "Also write a .csv, .json, .png, .svg or .pdf."
 
 
@@ -37,7 +37,7 @@ def sweep(
 
     Every combination of the --vary values is a point. With --uncertain, or for a model with
     uncertain values and nothing to vary, the points are random draws, and the answer's
-    distribution is printed.
+    distribution is printed. Beside --vary, a model's uncertain values give one at each point.
     """
     from jaxrare.cli import request, results, spans, terminal
     from jaxrare.studies import sweep_result
@@ -54,7 +54,7 @@ def sweep(
         return request.read(dataclasses.replace(subject, const=const))
 
     settings = request.settings(budget)
-    settings |= {"draws": request.count("--draws", draws)}
+    settings |= {"draws": 0 if draws == "0" else request.count("--draws", draws)}
     first = {name: values[0] for name, values in grid.items()}
     ask = read(first | (studies.drawn(laws, 2, budget.seed)[0] if laws else {}))
     for path in output or ():

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 
 from jaxrare.errors import InvalidInputError, suggest
+from jaxrare.formats import units
 from jaxrare.formats.questions import PropertyTable, scope_of
 from jaxrare.formats.steps import count_steps
 from jaxrare.formats.text import Source
 from jaxrare.model import expr, undefined
 from jaxrare.model.expr import Expr
-from jaxrare.model.measures import Measure, Property, Query
+from jaxrare.model.measures import Measure, Property, Query, TimedMeasure
 from jaxrare.model.model import Model
 
 
@@ -32,6 +34,8 @@ def resolve(model: Model, measure: Measure | Property | Query) -> Query:
             f"expected a measure, not {measure!r}",
             hint="Pass one such as MTTF(), Unreliability(840) or Property('S=? [ x=0 ]').",
         )
+    if measure.per:
+        measure = dataclasses.replace(measure, per=resolve(model, measure.per))
     if isinstance(model.properties, PropertyTable) and model.properties.vet:
         measure = model.properties.vet(model, measure)
     return undefined.with_checks(model, count_steps(model, measure))
@@ -39,6 +43,10 @@ def resolve(model: Model, measure: Measure | Property | Query) -> Query:
 
 @functools.lru_cache(maxsize=1)  # a command asks several times, and a frequency is costly to write
 def _query(model: Model, measure: Measure) -> Query:
+    if isinstance(measure, TimedMeasure) and isinstance(text := measure.time, str):
+        if (found := units.amount(text, model.hours_per_unit)) is None:
+            raise InvalidInputError(f"'{text}' is not a time", hint="Write one such as '10 years'.")
+        measure = dataclasses.replace(measure, time=found.of(units.TIME, text))
     return measure.query(model, down_condition(model, measure.down))
 
 

@@ -6,11 +6,12 @@ import dataclasses
 import enum
 import math
 import numbers
+import re
 import sys
 from collections.abc import Mapping
 from typing import ClassVar
 
-from jaxrare.errors import InvalidInputError, Place, suggest
+from jaxrare.errors import InvalidInputError, Place, UnsupportedError, suggest
 from jaxrare.model import expr
 from jaxrare.model.aftermath import Aftermath
 from jaxrare.model.expr import Expr
@@ -47,6 +48,7 @@ class Query:
         impulses: What each event pays, by its number. `reward` includes it.
         success: If 1 minus the answer is what was asked for, its name. Only the final result is
             turned round, so that no digit is lost on the way.
+        per: The answer is this query's without it, divided by that one's.
     """
 
     ask: Ask
@@ -63,6 +65,21 @@ class Query:
     frequency: bool = False
     impulses: Mapping[int, Expr] = dataclasses.field(default_factory=dict)
     success: str = ""
+    per: Query | None = None
+
+    @property
+    def is_chance(self) -> bool:
+        """Whether it is a named measure that lies from 0 to 1."""
+        named = self.down is not None
+        return named and not (self.ask is Ask.TOTAL or self.frequency or self.per)
+
+    def require_single(self) -> None:
+        """Refuse a ratio, for all that follows one kind of path or one reward."""
+        if self.per:
+            raise UnsupportedError(
+                f"{self.name} is the ratio of two estimates, and this takes only one",
+                hint="Ask for unavailability and for failure_frequency in turn.",
+            )
 
     @property
     def stops_at_target(self) -> bool:
@@ -98,11 +115,13 @@ class Measure:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimedMeasure(Measure):
-    """A measure with a horizon, in the model's unit of time."""
+    """A measure with a horizon, in the model's unit of time or as text such as "10 years"."""
 
-    time: float
+    time: float | str
 
     def __post_init__(self) -> None:
+        if isinstance(self.time, str) and re.search(r"\d\s*[^\W\d]", self.time):
+            return  # it is read with the model, whose unit it needs
         if not (isinstance(self.time, numbers.Real) and 0 <= self.time <= sys.float_info.max):
             raise InvalidInputError(
                 f"the time of {self.name} must be a finite number, 0 or more, not {self.time!r}"
@@ -222,6 +241,16 @@ class FailureFrequency(Measure):
         )
 
 
+class MeanDownTime(Measure):
+    """The mean length of an outage in the long run: the unavailability over the frequency."""
+
+    name = "mean_down_time"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        above, below = (kind().query(model, down) for kind in (Unavailability, FailureFrequency))
+        return dataclasses.replace(above, name=self.name, per=below)
+
+
 @dataclasses.dataclass(frozen=True)
 class Property:
     """A question in PRISM's property language, or the name of one that came with the model."""
@@ -239,6 +268,7 @@ MEASURES: dict[str, type[Measure]] = {
         IntervalUnavailability,
         PointUnavailability,
         FailureFrequency,
+        MeanDownTime,
         Availability,
         Reliability,
     )

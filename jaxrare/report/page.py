@@ -98,7 +98,7 @@ def write_report(
     goal = None if target is None else targets.Target.read(target, job)
     demands = verification.read(model, None, seed=seed, progress=progress, **budget)
     study.scores_of(model.uncertain, draws, seed)
-    inquiry = _Inquiry(job, measure, method, options or {}, _curve_of(measure, times))
+    inquiry = _Inquiry(job, measure, method, options or {}, _curve_of(job, measure, times))
     series = Series(method, inquiry.options)
     result = series.answer(inquiry.job("answer", began=job.began - spent))
     derived, slopes = inquiry.sensitivities()
@@ -135,16 +135,18 @@ def _fingerprints(paths: Sequence[str]) -> dict[str, str]:
     return lines
 
 
-def _curve_of(measure: Measure | Property, times: Iterable[float] | None) -> list[TimedMeasure]:
+def _curve_of(
+    job: Job, measure: Measure | Property, times: Iterable[float] | None
+) -> list[TimedMeasure]:
     kind = type(measure) if isinstance(measure, TimedMeasure) else _OVER_TIME.get(type(measure))
     if times is not None:
         if kind is None or not isinstance(measure, Measure):
             raise InvalidInputError("times are given for a curve, and this question has none")
         return [kind(t, down=measure.down) for t in sweeps.listed("times", times)]
-    if not (isinstance(measure, TimedMeasure) and measure.time):
+    if not (isinstance(measure, TimedMeasure) and (horizon := job.query.time)):
         return []
-    rounded = [float(f"{t:.2g}") for t in _CURVE[:-1] * measure.time]
-    return [type(measure)(t, down=measure.down) for t in (*rounded, measure.time)]
+    rounded = [float(f"{t:.2g}") for t in _CURVE[:-1] * horizon]
+    return [type(measure)(t, down=measure.down) for t in (*rounded, horizon)]
 
 
 @dataclasses.dataclass
@@ -207,6 +209,7 @@ class _Inquiry:
                 self.over_time,
                 method=self.method,
                 options=self.options,
+                draws=0,
                 target=target if isinstance(self.measure, TimedMeasure) else None,
                 **self.rough("curve", _CURVE_SHARE),
             )

@@ -131,7 +131,7 @@ def in_words(result: Result) -> str:
             return f"{duration(size * _YEAR)} down a year{counted}"
         case "unreliability" | "point_unavailability":
             return f"a chance of 1 in {_rounded(1 / size)}{counted}"
-        case "mttf":
+        case "mttf" | "mean_down_time":
             return duration(size * hours)
         case "failure_frequency":
             return f"once in {duration(hours / size)}, or {_rounded(1e9 * size / hours)} FIT"

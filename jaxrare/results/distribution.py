@@ -44,6 +44,11 @@ class Distribution:
     drivers: Mapping[str, Statistic] = dataclasses.field(default_factory=dict)
     complement: Distribution | None = None
 
+    @property
+    def band(self) -> tuple[float, float]:
+        """From the lowest quantile to the highest."""
+        return self.quantiles[min(self.quantiles)].value, self.quantiles[max(self.quantiles)].value
+
     def turned(self) -> Distribution:
         """That of 1 minus the answer."""
         quantiles = {round(1 - k, 9): q.turned() for k, q in reversed([*self.quantiles.items()])}
@@ -58,13 +63,23 @@ class Distribution:
         return strict_json(figures)
 
 
+def named(found: Distribution) -> dict[str, Statistic]:
+    """The mean and the quantiles; of the complement, if there is one."""
+    own = found.complement or found
+    return {"mean": own.mean} | {f"{k:.0%} quantile": q for k, q in own.quantiles.items()}
+
+
+def brief(figure: Statistic) -> str:
+    ends = display.span(figure.interval, 2) if figure.interval else "[?]"
+    return f"{display.number(figure.value)} {ends}"
+
+
 def figures(found: Distribution, result: Result, draws: int = 0) -> display.Rows:
     """A heading and a row for each figure. Those of a success are its complement's, with nines."""
-    loss, own = result.complement or result, found.complement or found
-    named = {"mean": own.mean} | {f"{k:.0%} quantile": q for k, q in own.quantiles.items()}
+    loss = result.complement or result
     heading = f"{display.title(loss.measure, loss.time)}, {found.draws or draws:,} draws"
     rows = [(heading, "value", f"{100 * result.confidence:g}% interval", "nines")]
-    for name, figure in named.items():
+    for name, figure in named(found).items():
         rows.append((name, *_cells(figure), display.nines(figure.value)))
     if found.meets_target and result.target:
         limit = f"{result.measure} " * bool(result.complement) + display.requirement(result.target)

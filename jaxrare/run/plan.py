@@ -16,7 +16,7 @@ from jaxrare.limits import Limits
 from jaxrare.methods import registry
 from jaxrare.methods.method import Method
 from jaxrare.results.result import Attempt, Interrupted, Result, Status
-from jaxrare.run import routes, stopping
+from jaxrare.run import ratios, routes, stopping
 from jaxrare.run.checkpoint import Checkpoint
 from jaxrare.run.run import Run
 from jaxrare.run.simulations import PARTICLES, Simulations
@@ -72,6 +72,7 @@ class Plan:
     ) -> None:
         self.job, self.method = job, registry.choose(method, job, options or {})
         self.simulations = simulations = Simulations(job, self.method, build, target, answer)
+        self._part = lambda part: Plan(part, method, options, share=share, build=build)
         proof = Route("proof", "the model's structure shows the answer", _prove)
         self.routes = [proof, Route(self.method.name, self.method.summary, simulations.own, share)]
         if simulations.has_particles:
@@ -130,6 +131,8 @@ class Plan:
             Interrupted: On Ctrl-C during a simulation. It holds the estimate so far.
         """
         job, best = self.job, None
+        if job.query.per:
+            return ratios.run(job, lambda part: self._part(part).run())
         with Checkpoint.held(job, self.method.name) as self.simulations.checkpoint:
             for run, route, place in self._runs():
                 status = run.result.status
@@ -224,6 +227,8 @@ def solved(job: Job, max_states: int) -> Result:
     Raises:
         UnsupportedError: The solver does not cover the model, or it is too large for the limits.
     """
+    if job.query.per:
+        return ratios.run(job, lambda part: Run(part, solved(part, max_states))).result
     try:
         run = routes.prove(job) or routes.solve(job, max_states)
     except CancelledError:

@@ -10,6 +10,7 @@ from jaxrare import solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import TooLargeError
 from jaxrare.limits import Limits
+from jaxrare.model.measures import Query
 from jaxrare.model.uncertain import at_means
 from jaxrare.results.result import Result, Seconds, Status, Tuning
 from jaxrare.run import sampling, stopping
@@ -41,6 +42,27 @@ def unanswered(job: Job, method: str, status: Status, advice: str) -> Result:
     nothing: dict[str, Any] = {"value": math.nan, "standard_error": math.inf, "interval": None}
     seconds = Seconds(total=job.elapsed)
     return result_of(job, method=method, status=status, advice=advice, seconds=seconds, **nothing)
+
+
+def estimated(job: Job, query: Query, method: str, verdict: Verdict, **fields: Any) -> Result:
+    """The result of a sample. `query` is its estimator's."""
+    interval = None
+    if verdict.half_width is not None:
+        ends = (verdict.value - verdict.half_width, verdict.value + verdict.half_width)
+        low, high = sorted(stopping.answer(query, end) for end in ends)
+        interval = (low, high)
+    return result_of(
+        job,
+        method=method,
+        value=stopping.answer(query, verdict.value),
+        standard_error=abs(query.scale) * verdict.standard_error,
+        interval=interval,
+        status=verdict.status,
+        advice=" ".join(filter(None, [verdict.advice, *job.remarks])),
+        paths=verdict.paths,
+        transitions=verdict.transitions,
+        **fields,
+    )
 
 
 def prove(job: Job) -> Run | None:
@@ -132,21 +154,11 @@ def simulate(
             estimator.audits += (watch.phase("audit")(check(job, estimator)),)
         with watch.phase("sample"):
             verdict, drawn = sampling.sample(job, estimator, target, checkpoint)
-    query, interval = estimator.query if estimator else job.query, None
-    if verdict.half_width is not None:
-        ends = (verdict.value - verdict.half_width, verdict.value + verdict.half_width)
-        low, high = sorted(stopping.answer(query, end) for end in ends)
-        interval = (low, high)
-    result = result_of(
+    result = estimated(
         job,
-        method=name,
-        value=stopping.answer(query, verdict.value),
-        standard_error=abs(query.scale) * verdict.standard_error,
-        interval=interval,
-        status=verdict.status,
-        advice=" ".join(filter(None, [verdict.advice, *job.remarks])),
-        paths=verdict.paths,
-        transitions=verdict.transitions,
+        estimator.query if estimator else job.query,
+        name,
+        verdict,
         seconds=watch.seconds(job.elapsed),
         tuning=_tuning(estimator.history) if estimator and estimator.history else None,
     )

@@ -86,7 +86,7 @@ def _limit(given: float | str, job: Job) -> tuple[fractions.Fraction, bool]:
             raise InvalidInputError(f"'{given}' is not a target", hint=_FORM)
         number, has_unit = found.number, found.power is not None
         if query.down is not None:  # a property's dimension is not known
-            mean_time = units.TIME if query.ask is Ask.TOTAL else units.PLAIN
+            mean_time = units.TIME if query.ask is Ask.TOTAL or query.per else units.PLAIN
             found.of(units.RATE if query.frequency else mean_time, given)
         if digits := re.fullmatch(r"([0-9]{0,20}\.?[0-9]{1,300}) *(%?)", given):
             return fractions.Fraction(digits[1]) / (100 if digits[2] else 1), has_unit
@@ -100,7 +100,7 @@ def _limit(given: float | str, job: Job) -> tuple[fractions.Fraction, bool]:
 def _require_sense(limit: fractions.Fraction, sign: str | None, query: Query) -> None:
     """Refuse a limit that was surely meant for the complement, or in per cent."""
     name, shown, rest = query.success or query.name, f"{float(limit):.15g}", f"{float(1 - limit):g}"
-    is_chance = query.down is not None and query.ask is not Ask.TOTAL and not query.frequency
+    is_chance = query.is_chance
     if is_chance and limit > 1:
         hint = f"For per cent, write '{shown}%'."
         raise InvalidInputError(f"a target of {shown} is above 1, which {name} never is", hint=hint)
@@ -116,7 +116,7 @@ def _require_sense(limit: fractions.Fraction, sign: str | None, query: Query) ->
             f"a target of at least {shown} on {name} asks for a system that nearly always fails",
             hint=f"Ask for {other}{name} of at most {rest}.",
         )
-    elif sign is None and query.ask is not Ask.TOTAL and _NEAR_ONE <= limit <= 1:
+    elif not (sign or query.ask is Ask.TOTAL or query.per) and _NEAR_ONE <= limit <= 1:
         sides = f"Write '<={shown}'" + f" or '>={shown}'" * (not is_chance)
         raise InvalidInputError(
             f"a target of {shown} could be a limit on either side of {name}",

@@ -90,6 +90,7 @@ class Job:
 
     def setting(self, *, prune: bool = False) -> Setting:
         """The model and query for the engine; the option `failures` overrides the inference."""
+        self.query.require_single()
         if (prune := prune and self.prunes) not in self._settings:
             named = self.options.get("failures") or None
             names = [name.strip() for name in named.split(";")] if isinstance(named, str) else named

@@ -54,6 +54,7 @@ def solve(
         UnsupportedError: The model has delays that are not exponential, in a form not covered.
         InvalidInputError: A reachable state has a bad rate, update or reward, or stops time.
     """
+    query.require_single()
     model = query.model or model
     routes: list[Callable[[Model, Query, int, Meter], Answer]] = [_by_modules, by_chain]
     if model.has_clocks:

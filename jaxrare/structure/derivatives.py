@@ -99,12 +99,18 @@ class Smoothness:
     refused: dict[str, str]
 
 
-def smoothness(model: Model, query: Query) -> Smoothness:
-    """Find the parameters that sit on a threshold, or that switch an event or a reward off."""
+def smoothness(model: Model, query: Query, wider: Sequence[float] = ()) -> Smoothness:
+    """Find the parameters that sit on a threshold, or that switch an event or a reward off.
+
+    Args:
+        wider: Relative changes above 1% to try first, in falling order.
+    """
+    rooms = (*wider, *_ROOMS)
     numbers = [query.reward, *(event.rate for event in model.events)]
     others = [query.target, query.avoid]
     for event in model.events:
         others += [event.guard, *event.updates.values()]
+        others += [event.clock.keep, *event.clock.arguments.values()] if event.clock else []
     reads: dict[Expr, frozenset[str]] = {}
     for node in expr.walk([*numbers, *others]):
         own = [node.value] if node.op == "param" else []
@@ -112,13 +118,13 @@ def smoothness(model: Model, query: Query) -> Smoothness:
     used = frozenset().union(*reads.values())
     pays = (tree for pay in model.rewards.values() for tree in (pay.rate, *pay.impulses.values()))
     elsewhere = expr.parameters_of(*model.labels.values(), *pays)
-    room, refused = dict.fromkeys(model.parameters, _ROOMS[0]), {}
+    room, refused = dict.fromkeys(model.parameters, rooms[0]), {}
     for name, value in model.parameters.items():
         if name not in used:
             if name not in elsewhere:
                 refused[name] = (
-                    "No rate, guard or reward reads it. If it sets a horizon or a start value, "
-                    "compare estimates at several values."
+                    "No rate, delay, guard or reward reads it. If it sets a horizon or a start "
+                    "value, compare estimates at several values."
                 )
         elif value == 0:
             refused[name] = (
@@ -129,7 +135,7 @@ def smoothness(model: Model, query: Query) -> Smoothness:
     for node, names in reads.items():
         for test, complaint in _tests(node, node in in_numbers) if names else ():
             for name in sorted(expr.parameters_of(test) - refused.keys()):
-                found = _room(model, test, name)
+                found = _room(model, test, name, rooms)
                 if found is None and (node.op != "add" or _subtracts(node)):
                     refused[name] = f"It is in '{node}', which has too many cases to check."
                 elif found == 0:
@@ -138,7 +144,7 @@ def smoothness(model: Model, query: Query) -> Smoothness:
                     room[name] = min(room[name], found)
     for requirement in model.requirements:
         for name in sorted(expr.parameters_of(requirement.holds) - refused.keys()):
-            found = _room(model, requirement.holds, name)
+            found = _room(model, requirement.holds, name, rooms)
             # Chances that must sum to 1 are checked with a tolerance, which is no real room.
             if found is not None and found < (_ROOMS[2] if model.discrete else _ROOMS[-1]):
                 refused[name] = f"It cannot change alone: {requirement.complaint}."
@@ -176,7 +182,7 @@ def _tests(node: Expr, is_number: bool) -> Iterator[tuple[Expr, str]]:
         yield node > 0, "'{}' is 0, so the paths that it would open are never taken"
 
 
-def _room(model: Model, test: Expr, name: str) -> float | None:
+def _room(model: Model, test: Expr, name: str, rooms: Sequence[float]) -> float | None:
     """How far a parameter moves before `test` changes in any state; None if that is unknown."""
     variables = [model.variables[model.rows[v]] for v in sorted(expr.variables_of(test))]
     spans = [(v.low, v.high + 1) for v in variables if v.low is not None and v.high is not None]
@@ -191,7 +197,7 @@ def _room(model: Model, test: Expr, name: str) -> float | None:
         return Program([expr.as_number(test)], rows, values, "real")(states)
 
     here = at(1)
-    for room in _ROOMS:
+    for room in rooms:
         if all(np.array_equal(at(1 + side), here, equal_nan=True) for side in (room, -room)):
             return room
     return 0.0

@@ -74,7 +74,7 @@ def compare(
             model, measure, confidence=confidence, progress=progress, **budget | changes
         )
 
-    new_job()  # a fault in the question itself is no method's refusal
+    new_job().query.require_single()  # a fault in the question itself is no method's refusal
     chosen = [new_job(seed=own).seed for own in _seeds(seed, seeds)]
 
     def standing(label: str, method: str | Proposal, given: Any, **changes: Any) -> Standing:

@@ -17,19 +17,20 @@ if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
 
 
-def require_markov(job: Job, wanted: str) -> None:
-    if job.model.has_clocks:
-        raise UnsupportedError(
-            f"{wanted} need exponential delays, and this model has others",
-            next(event.place for event in job.model.events if event.clock),
-            "Compare estimates at several values instead.",
-        )
-
-
 def plan_for(
-    wanted: str, job: Job, method: str | Proposal, options: Mapping[str, Any], solutions: int = 1
+    wanted: str,
+    job: Job,
+    method: str | Proposal,
+    options: Mapping[str, Any],
+    solutions: int = 1,
+    *,
+    needs_cycles: bool = True,
 ) -> Plan:
-    """It keeps time for the study, and refuses a method that draws no time-free cycles."""
+    """It keeps time for the study, and refuses a method that draws no time-free cycles.
+
+    Args:
+        needs_cycles: With clocks too.
+    """
 
     def build(method: Method, job: Job) -> Estimator:
         from jaxrare.samplers.cycles.regenerative import Regenerative
@@ -42,6 +43,7 @@ def plan_for(
             )
         return estimator
 
-    require_markov(job, wanted)
     share = Limits.estimate_share
+    if job.model.has_clocks and not needs_cycles:
+        return Plan(job, method, options, solutions=solutions, share=share)
     return Plan(job, method, options, solutions=solutions, share=share, build=build)

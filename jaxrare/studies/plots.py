@@ -83,8 +83,16 @@ def _target(axes: Axes, results: Sequence[Result], *, upright: bool = False) -> 
     return {f"target: {display.requirement(check)}": line}
 
 
-def sweep(points: Sequence[Mapping[str, Any]], results: Sequence[Result]) -> Figure:
-    """The value against whatever takes the most values, with a line for each of the rest."""
+def sweep(
+    points: Sequence[Mapping[str, Any]],
+    results: Sequence[Result],
+    bands: Sequence[tuple[float, float] | None],
+) -> Figure:
+    """The value against whatever takes the most values, with a line for each of the rest.
+
+    Args:
+        bands: The outer quantiles at each point, where values are uncertain.
+    """
     if not points:
         raise InvalidInputError("there is no point to plot")
     columns: dict[Any, list[Any]] = {
@@ -97,16 +105,18 @@ def sweep(points: Sequence[Mapping[str, Any]], results: Sequence[Result]) -> Fig
     across = max(columns, key=lambda name: len(set(columns[name])), default="")
     xs = [float(x) for x in columns.get(across, range(1, len(times) + 1))]
     titles = [r.measure if across is None else display.title(r.measure, r.time) for r in results]
-    lines: dict[str, list[tuple[float, Result]]] = {}
-    for x, title, point, result in zip(xs, titles, points, results, strict=True):
+    lines: dict[str, list[tuple[float, Result, Any]]] = {}
+    for x, title, point, result, band in zip(xs, titles, points, results, bands, strict=True):
         rest = display.assignments({n: v for n, v in point.items() if n != across})
         label = ", ".join(filter(None, [title * (len(set(titles)) > 1), rest]))
-        lines.setdefault(label, []).append((x, result))
+        lines.setdefault(label, []).append((x, result, band or (math.nan, math.nan)))
 
     figure, (axes,) = new_figure()
     entries = {label: _line(axes, line, k) for k, (label, line) in enumerate(lines.items())}
     entries = {label: line for label, line in entries.items() if label}
     entries = dict(list(entries.items())[:_MOST_IN_LEGEND]) | _target(axes, results)
+    if any(bands):
+        entries["5% to 95% of the draws"] = axes.fill_between([], [], color="#555", alpha=0.15)
     if not all(result.status.is_promise for result in results):
         (entries["no promise"],) = axes.plot([], [], "o", color="#555", markerfacecolor="white")
     values = [result.value for result in results]
@@ -125,14 +135,15 @@ def sweep(points: Sequence[Mapping[str, Any]], results: Sequence[Result]) -> Fig
     return figure
 
 
-def _line(axes: Axes, points: list[tuple[float, Result]], number: int) -> Any:
+def _line(axes: Axes, points: list[tuple[float, Result, Any]], number: int) -> Any:
     colour = COLOURS[number % len(COLOURS)]
     style: Any = {"color": colour, "marker": _MARKERS[number // len(COLOURS) % 5], "markersize": 4}
-    points = sorted(points, key=lambda point: point[0])
-    x = np.array([x for x, _ in points])
-    y = np.array([result.value for _, result in points])
-    promised = np.array([result.status.is_promise for _, result in points])
-    low, high = np.array([result.interval or (math.nan,) * 2 for _, result in points]).T
+    x, results, bands = zip(*sorted(points, key=lambda point: point[0]), strict=True)
+    x, y = np.array(x), np.array([result.value for result in results])  # type: ignore[assignment]
+    promised = np.array([result.status.is_promise for result in results])
+    low, high = np.array([result.interval or (math.nan,) * 2 for result in results]).T
+    if np.isfinite(bands).any():
+        axes.fill_between(x, *np.transpose(bands), color=colour, alpha=0.15, linewidth=0)
     axes.vlines(x, low, np.where(np.isfinite(high), high, math.nan), color=colour, linewidth=1)
     axes.plot(x[~promised], y[~promised], linestyle="", markerfacecolor="white", **style)
     return axes.plot(x, np.where(promised, y, math.nan), linewidth=1.4, **style)[0]

@@ -10,6 +10,7 @@ from jaxrare.methods import registry
 from jaxrare.methods.method import Method
 from jaxrare.model.model import digest
 from jaxrare.results.result import Result
+from jaxrare.run import ratios
 from jaxrare.run.plan import Plan
 from jaxrare.run.run import Run
 from jaxrare.samplers.estimator import Estimator
@@ -58,6 +59,12 @@ class Series:
         self._known: dict[Any, _Known] = {}
 
     def answer(self, job: Job) -> Result:
+        if job.query.per:
+            self.run = ratios.run(job, self._follow)
+            return self.run.result
+        return self._follow(job).result
+
+    def _follow(self, job: Job) -> Run:
         job, query = job.anew(), job.query
         question = digest([query.target, query.avoid, query.reward], query.ask, query.earliest)
         key = ((query.model or job.model).structure_hash, question)
@@ -88,7 +95,7 @@ class Series:
             known.simulated = False
         elif pilot and self.run.result.status.is_promise:
             known.checked = not pilot.may_oscillate
-        return self.run.result
+        return self.run
 
     def _shared(self, job: Job, known: _Known) -> Estimator | None:
         from jaxrare.samplers.cycles.retimed import EARLIEST, Retimed

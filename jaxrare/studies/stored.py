@@ -71,7 +71,10 @@ def from_document(document: Any, name: str) -> Result | Sweep:
         fault = error.errors()[0]
         where = ".".join(map(str, fault["loc"]))
         raise InvalidInputError(f"'{where}' is wrong: {fault['msg']}", Place(name)) from None
-    return Sweep(tuple(Point(r.point, _result(r, name)) for r in found.results), found.distribution)
+    return Sweep(
+        tuple(Point(r.point, _result(r, name), r.distribution) for r in found.results),
+        found.distribution,
+    )
 
 
 def _with_nans(value: Any) -> Any:
@@ -95,7 +98,7 @@ def _schemas() -> tuple[Any, Any]:
     fields |= {name: (_Values, {}) for name in _BY_NAME}
     fields["complement"] = (None, None)
     fields["complement"] = (pydantic.create_model("complement", **fields) | None, None)
-    one = pydantic.create_model("result", **fields)
+    one = pydantic.create_model("result", **fields, distribution=(Distribution | None, None))
     many = pydantic.create_model(
         "results",
         results=(list[one], ...),  # type: ignore[valid-type]

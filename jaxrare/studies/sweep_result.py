@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from jaxrare.errors import InvalidInputError, Place
 from jaxrare.files import file_name, write_file, write_json
 from jaxrare.results import display, distribution
-from jaxrare.results.distribution import Distribution
+from jaxrare.results.distribution import Distribution, Statistic
 from jaxrare.results.result import RESULT_FORMAT, Result, strict_json
 
 if TYPE_CHECKING:
@@ -27,10 +27,15 @@ _FIELDS = ("standard_error", "confidence", "status", "method", "paths", "seed", 
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """The values that were varied, and the result there. A horizon is the result's `time`."""
+    """The values that were varied, and the result there. A horizon is the result's `time`.
+
+    Attributes:
+        distribution: Over the model's uncertain values, if it has any. `result` is at their means.
+    """
 
     values: Mapping[str, Any]
     result: Result
+    distribution: Distribution | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +63,8 @@ class Sweep:
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints. Each result has `point`, the values that were varied."""
         results = [p.result.to_dict() | {"point": p.values} for p in self.points]
+        for result, point in zip(results, self.points, strict=True):
+            result |= {"distribution": point.distribution.to_dict()} if point.distribution else {}
         document: dict[str, Any] = {"format": RESULT_FORMAT, "results": results}
         if self.distribution:
             document["distribution"] = self.distribution.to_dict()
@@ -69,6 +76,8 @@ class Sweep:
         losses = any(result.complement for result in self.results)
         fixed = ["measure", "time", "value", "low", "high", *_FIELDS, *["target"] * targets]
         fixed += ["complement", "complement_low", "complement_high"] * losses
+        drawn = dict.fromkeys(name for point in self.points for name in _figures(point))
+        fixed += [f"{name}{end}" for name in drawn for end in ("", " low", " high")]
         rows: list[list[Any]] = [[f"point.{n}" if n in fixed else n for n in self.names] + fixed]
         for point in self.points:
             result = point.result
@@ -78,7 +87,10 @@ class Sweep:
             row += [result.target and result.target.verdict] * targets
             loss = result.complement
             ends = (loss and loss.interval) or (None, None)
-            rows.append(row + [loss and loss.value, *ends] * losses)
+            row += [loss and loss.value, *ends] * losses
+            for figure in map(_figures(point).get, drawn):
+                row += [figure and figure.value, *((figure and figure.interval) or (None, None))]
+            rows.append(row)
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerows([csv_cell(value) for value in row] for row in rows)
@@ -91,7 +103,11 @@ class Sweep:
         results = [result.complement or result for result in self.results]
         if found := self.distribution:
             return plots.distribution(results, (found.complement or found).quantiles)
-        return plots.sweep([point.values for point in self.points], results)
+        bands = [
+            (p.distribution.complement or p.distribution).band if p.distribution else None
+            for p in self.points
+        ]
+        return plots.sweep([point.values for point in self.points], results, bands)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .json, .csv, .png, .svg or .pdf file. `load_result` reads the first."""
@@ -111,6 +127,15 @@ class Sweep:
 
     def _repr_html_(self) -> str:
         return display.as_html(tables(self), notes(self))
+
+
+def _figures(point: Point) -> dict[str, Statistic]:
+    """Those of a success are its complement's."""
+    if (found := point.distribution) is None:
+        return {}
+    return distribution.named(found) | (
+        {"chance of target": found.meets_target} if found.meets_target else {}
+    )
 
 
 def suffix_of(path: str | os.PathLike[str]) -> str:
@@ -140,7 +165,8 @@ def table(sweep: Sweep) -> display.Rows:
         return distribution.figures(sweep.distribution, sweep.results[0], len(sweep.points))
     target = next((result.target for result in sweep.results if result.target), None)
     asked = [display.requirement(target)] if target else []
-    rows = [(*sweep.names, "measure", "value", "interval", "status", *asked)]
+    worded = ["that is"] * any(map(display.in_words, sweep.results))
+    rows = [(*sweep.names, "measure", "value", "interval", "status", *asked, *worded)]
     for point in sweep.points:
         result = point.result
         rows.append(
@@ -151,13 +177,33 @@ def table(sweep: Sweep) -> display.Rows:
                 "-" if result.status == "exact" else display.interval(result),
                 str(result.status),
                 *(result.target.verdict.replace("_", " ") if result.target else "-" for _ in asked),
+                *(display.in_words(result) or "-" for _ in worded),
             )
         )
     return rows
 
 
+def spreads(sweep: Sweep) -> display.Rows:
+    """A heading and a row for each point that has a distribution of its own; or nothing."""
+    points = [point for point in sweep.points if point.distribution]
+    names = dict.fromkeys(name for point in points for name in _figures(point))
+    rows: display.Rows = [(*sweep.names, "over the draws", *names, "driven by")]
+    for point in points:
+        assert point.distribution is not None
+        loss, found = point.result.complement or point.result, _figures(point)
+        rows.append(
+            (
+                *(display.constant(point.values.get(name, "-")) for name in sweep.names),
+                display.title(loss.measure, loss.time),
+                *(distribution.brief(found[name]) if name in found else "-" for name in names),
+                next(iter(point.distribution.drivers), "-"),
+            )
+        )
+    return rows if points else []
+
+
 def tables(sweep: Sweep) -> list[display.Rows]:
-    ranking = distribution.drivers(sweep.distribution) if sweep.distribution else []
+    ranking = distribution.drivers(sweep.distribution) if sweep.distribution else spreads(sweep)
     return [table(sweep), *[ranking] * bool(ranking)]
 
 
@@ -171,6 +217,7 @@ def notes(sweep: Sweep) -> list[str]:
             display.title(result.measure, result.time),
         ]
         texts = [result.advice] if sweep.distribution else display.advice(result)
+        texts += [point.distribution.advice] if point.distribution else []
         remarks += [(", ".join(filter(None, where)), text) for text in texts]
     lines = display.grouped(remarks)
     if sweep.distribution and sweep.distribution.advice:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxrare import files
 from jaxrare.errors import InvalidInputError, TooLargeError, UnsupportedError
+from jaxrare.formats import units
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
@@ -31,7 +32,7 @@ from jaxrare.studies.sweep_result import Point, Sweep
 from jaxrare.studies.uncertainty import study
 from jaxrare.studies.uncertainty.answers import at as _at
 from jaxrare.studies.uncertainty.study import Study
-from jaxrare.studies.variants import power_laws
+from jaxrare.studies.variants import Variants, power_laws
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -54,7 +55,7 @@ class SweepInterrupted(KeyboardInterrupt):
 def curve(
     model: Model,
     measure: type[TimedMeasure],
-    times: Iterable[float],
+    times: Iterable[float | str],
     *,
     down: str | Expr | None = None,
     **settings: Any,
@@ -106,16 +107,18 @@ def sweep(
     that are not listed here are those of `estimate`, and apply to each point.
 
     Args:
-        model: A model whose real parameters are varied. To vary a constant that shapes the model,
-            pass a function from a dictionary of the varied values to a model.
+        model: A model whose constants are varied, or a function from a dictionary of the varied
+            values to a model.
         measure: One question, or several to ask at every point.
         vary: The values of each name. Every combination is a point; the last name changes fastest.
+            Text such as "4 hours" becomes a number in the model's unit of time.
         uncertain: In place of `vary`, independent distributions by name, such as
             `Lognormal(mean=1e-4, cv=0.5)` or a frozen one of SciPy's. The points are then random
             draws, each only as precise as the sweep's `distribution` needs. The model's own
-            uncertain values are drawn too, whenever nothing is varied.
+            uncertain values are drawn too. Beside `vary` or several questions, they give each
+            point a `distribution` of its own, and its `result` is at their means.
         draws: How many; 100 with `uncertain`, and otherwise 1,000, which then share
-            `max_seconds`.
+            `max_seconds`. With 0, the model's uncertain values stay at their means.
         target: Gives each point a verdict. No point stops early for it.
         checkpoint: A file that keeps each finished point, and from which the sweep resumes.
         spent: Seconds that have gone already, which count against the first point's limit.
@@ -136,11 +139,12 @@ def sweep(
     questions: list[Any] = listed("measures", measure) if several else [measure]
     budget = {"rel_error": rel_error, "confidence": confidence, "max_seconds": max_seconds}
     alone, laws, stated = not vary and len(questions) == 1, {}, {}
+    at_means = type(draws) is int and draws == 0 and uncertain is None
     if not alone and uncertain is not None:
         raise InvalidInputError(
             "uncertain parameters take one question, and nothing else can be varied beside them"
         )
-    if alone:
+    if alone and not at_means:
         given = {} if uncertain is None else drawn(uncertain, 2, seed)[0]
         stated = _stated(model, given)
         laws = stated | dict(uncertain or {})
@@ -156,12 +160,8 @@ def sweep(
             way = method, options or {}
             made = Study(job, questions[0], stated | found[1], draws, *way, each=max_seconds)
             return _studied(made, grid, goal)
-    elif draws is not None:
-        raise InvalidInputError(
-            "draws apply only to uncertain parameters, with nothing else varied"
-        )
     else:
-        grid = _grid({} if vary is None else vary, len(questions))
+        grid, model = _grid(model, {} if vary is None else vary, len(questions))
 
     tasks: list[_Task] = []
     for values in grid:  # every fault that can be found quickly is found before any point is run
@@ -175,6 +175,11 @@ def sweep(
                 (values, job, None if target is None else targets.Target.read(target, job))
             )
     targets.require_one_measure(target, (job.query for _, job, _ in tasks))
+    if not (laws or at_means):
+        if draws is not None and not any(job.model.uncertain for _, job, _ in tasks):
+            raise InvalidInputError("draws apply only to uncertain parameters")
+        draws = study.DRAWS if draws is None else draws
+        study.scores_of(tasks[0][1].model.uncertain, draws, seed)
     series = Series(method, options or {}, share_paths=len(questions) > 1)
     with contextlib.nullcontext() if checkpoint is None else files.held(checkpoint):
         journal = None
@@ -184,8 +189,13 @@ def sweep(
             )
             journal = _journal(checkpoint, series, tasks)
         points = _run(series, tasks, len(questions), progress, journal, spent)
-    scores = study.scores_of(laws, len(grid), seed) if laws else None
-    return Sweep(points, _distribution(points, scores, tasks[0]) if laws else None)
+    if laws:
+        return Sweep(
+            points, _distribution(points, study.scores_of(laws, len(grid), seed), tasks[0])
+        )
+    return (
+        _with_draws(points, tasks, questions, draws, series, progress) if draws else Sweep(points)
+    )
 
 
 def _stated(model: Any, values: dict[str, Any]) -> dict[str, Any]:
@@ -215,13 +225,34 @@ def _require_few(points: int) -> None:
         raise TooLargeError(f"a sweep has at most {MOST_POINTS:,} points, and this one has more")
 
 
-def _grid(vary: Mapping[str, Iterable[Any]], questions: int) -> list[dict[str, Any]]:
+def _grid(
+    model: Any, vary: Mapping[str, Iterable[Any]], questions: int
+) -> tuple[list[dict[str, Any]], Any]:
+    """The points; and the model, or a function that makes it anew where a constant shapes it."""
+    written: dict[tuple[str, Any], str] = {}
+
+    def read(name: str, value: Any) -> Any:
+        is_text = isinstance(value, str) and isinstance(model, Model)
+        found = units.amount(value, model.hours_per_unit) if is_text else None
+        if found is None or found.power is None:
+            return constant_value(name, value)
+        written[name, found.number] = value  # the model's reader checks the dimension
+        return found.number
+
     axes = {
-        name: [constant_value(name, value) for value in listed(f"values of '{name}'", values)]
+        name: [read(name, value) for value in listed(f"values of '{name}'", values)]
         for name, values in _by_name("vary", vary).items()
     }
     _require_few(questions * math.prod(map(len, axes.values())))
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    if (
+        isinstance(model, Model)
+        and model.remake
+        and (written or axes.keys() - model.parameters.keys())
+    ):
+        make = Variants(model)
+        return grid, lambda values: make({n: written.get((n, v), v) for n, v in values.items()})
+    return grid, model
 
 
 def drawn(laws: Mapping[str, Any], draws: int, seed: int) -> list[dict[str, Any]]:
@@ -348,6 +379,32 @@ def _distribution(points: Sequence[Point], scores: Any, task: _Task) -> Distribu
     mean = study.mean_of(values, list(map(study.span_of, results)), job)
     found = study.summed_up(results, scores, mean, target, job)
     return found.turned() if job.query.success else found
+
+
+def _with_draws(
+    points: Sequence[Point],
+    tasks: list[_Task],
+    questions: list[Question],
+    draws: int,
+    series: Series,
+    progress: Callable[[Progress], None] | None,
+) -> Sweep:
+    """Every point gets the same draws, so that the figures move smoothly from one to the next."""
+    found, way = list(points), (series.method, series.options)
+    try:
+        for k, (values, job, target) in enumerate(tasks):
+            if job.model.uncertain and not math.isnan(found[k].result.value):
+                own = job.anew(began=time.monotonic(), progress=progress, paths=None)
+                with _at(values):
+                    made = Study(
+                        own, questions[k % len(questions)], job.model.uncertain, draws, *way
+                    )
+                    figures = made.run([target.limit] if target else []).distribution(target)
+                figures = figures.turned() if job.query.success else figures
+                found[k] = dataclasses.replace(found[k], distribution=figures)
+    except KeyboardInterrupt:
+        raise SweepInterrupted(Sweep(tuple(found))) from None
+    return Sweep(tuple(found))
 
 
 def _studied(found: Study, grid: list[dict[str, Any]], target: targets.Target | None) -> Sweep:

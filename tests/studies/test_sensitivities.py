@@ -171,15 +171,6 @@ def test_every_operation_is_differentiated():
         np.testing.assert_allclose(evaluate_constants(slopes, point), (up - down) / 2e-6, rtol=1e-7)
 
 
-def test_clocks_are_refused():
-    plant = rare.Builder()
-    x = plant.boolean("x")
-    plant.event("fail", when=~x, delay=rare.Weibull(shape=2, scale=1e5), then={x: True})
-
-    with pytest.raises(rare.UnsupportedError, match="sensitivities need exponential delays"):
-        sensitivities(plant.build(down=x), rare.Unreliability(10))
-
-
 def test_results_hold_only_python_numbers():
     for found in sensitivities(groups((2, 1e-3, 1)), rare.Gamma()).values():
         assert {type(number) for number in dataclasses.astuple(found)[:4]} == {float}

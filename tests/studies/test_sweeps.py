@@ -107,15 +107,34 @@ def test_a_fit_is_carried_over_and_dropped_if_it_costs_the_promise(monkeypatch):
     assert fits == [None, "trained", "trained", None]
 
 
-def test_a_constant_that_shapes_the_model_needs_a_function():
+def test_a_constant_that_shapes_the_model_makes_it_anew():
     def load(values):
         return rare.load("dds", constants={"lam": 1 / 6000, "mu": 1, **values})
 
     found = sweeps.sweep(load, rare.Unreliability(840), {"n": range(1, 3)})
     exact = [-math.expm1(-21 * 840 / 6000), 0.00292836938]
     assert [r.value for r in found.results] == pytest.approx(exact, rel=1e-8, abs=0)
-    with pytest.raises(rare.InvalidInputError, match="'n' shapes dds"):
-        sweeps.sweep(load({"n": 2}), rare.MTTF(), {"n": [3]})
+    assert (
+        sweeps.sweep(load({"n": 2}), rare.Unreliability(840), {"n": [1]}).results[0].value
+        == found.results[0].value
+    )
+
+
+def test_values_and_horizons_take_units():
+    system = rare.System(time_unit="days")
+    system.part("a", mttf="100 days", mttr=1)
+    model = system.build()
+    found = rare.sweep(model, rare.MeanDownTime(), {"a.mttr": ["6 h", 2]}, target="12 hours")
+    assert [p.values["a.mttr"] for p in found.points] == [0.25, 2]
+    assert [r.value for r in found.results] == pytest.approx([0.25, 2])
+    assert [r.target.verdict for r in found.results] == ["met", "not_met"]
+    assert "6 hours" in str(found)
+    (result,) = rare.curve(model, rare.Unreliability, ["2 years"]).results
+    assert (result.time, result.value) == (730, pytest.approx(-math.expm1(-7.3)))
+    with pytest.raises(rare.InvalidInputError, match="time"):
+        rare.sweep(model, rare.MTTF(), {"a.mttr": ["6 FIT"]})
+    with pytest.raises(rare.InvalidInputError, match="does not state its own unit"):
+        rare.estimate(MODEL, rare.Unreliability("2 years"))
 
 
 def test_a_point_that_cannot_be_answered_keeps_its_own_status():

@@ -11,7 +11,7 @@ from jaxrare.model.uncertain import Uncertain
 from jaxrare.run.targets import Target
 from jaxrare.samplers.job import new_job
 from jaxrare.stats.tally import summarise
-from jaxrare.studies.uncertainty import transfer
+from jaxrare.studies.transfer import cycles as transfer
 from jaxrare.studies.uncertainty.study import Study
 from tests.report import models
 from tests.support import assert_matches
@@ -59,6 +59,24 @@ def test_a_success_keeps_the_distribution_of_its_complement(tmp_path):
     assert own.meets_target.value == np.mean([r.complement.value <= 1e-27 for r in found.results])
     found.save(tmp_path / "draws.json")
     assert rare.load_result(tmp_path / "draws.json").distribution == own
+
+
+def test_a_sweep_has_the_distribution_at_each_point(tmp_path):
+    vary = {"a.mttr": [1, 10]}
+    found = rare.sweep(parallel(), rare.Unavailability(), vary, draws=400, target=3e-27)
+    for point, factor in zip(found.points, (1, 10), strict=True):
+        own = point.distribution
+        for figure, exact in (
+            (own.mean, factor * ANSWER.mean()),
+            (own.quantiles[0.95], factor * ANSWER.ppf(0.95)),
+            (own.meets_target, ANSWER.cdf(3e-27 / factor)),
+        ):
+            assert figure.interval[0] < exact < figure.interval[1] < 2.2 * figure.interval[0]
+    found.save(tmp_path / "points.json")
+    assert rare.load_result(tmp_path / "points.json").points[1].distribution == own
+    assert str(own.quantiles[0.95].value) in found.to_csv()
+    assert "95% quantile" in str(found)
+    assert not rare.sweep(parallel(), rare.MTTF(), vary, draws=0).points[0].distribution
 
 
 def test_a_constant_that_scales_a_rate_is_drawn_in_its_own_terms():

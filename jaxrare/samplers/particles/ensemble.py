@@ -128,6 +128,10 @@ class Step(abc.ABC):
         """Fit the guess to states through which the gain passes."""
         self.importance.adapt(states, self.unit_rates)
 
+    def guess_as(self, other: Step) -> None:
+        """Take the guess of a step for the same structure, so that its cells keep their meaning."""
+        self.importance = other.importance
+
     def starting_work(self, population: float, replications: int) -> tuple[float, float]:
         """Before the first generation: what does not grow with the particles, and what does."""
         return 0.0, 0.0

@@ -329,5 +329,16 @@ def _step(job: Job, meter: Meter) -> Step:
     )
 
 
+def moved(base: Ensembles, job: Job) -> Ensembles:
+    """What `base` has learned, for a job that differs from its own in the parameters' values."""
+    found = copy.copy(base)
+    found.step = _step(job, Meter())
+    if type(found.step) is not type(base.step):
+        raise UnsupportedError("at these values the particles take another kind of step")
+    found.step.guess_as(base.step)
+    found.setting, found.query = found.step.setting, found.step.query
+    return found
+
+
 def build(job: Job) -> Ensembles:
     return Pilot(job, Limits.check_work).finished()

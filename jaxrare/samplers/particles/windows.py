@@ -15,7 +15,7 @@ from jaxrare.errors import TooLargeError
 from jaxrare.limits import Limits
 from jaxrare.model.measures import Ask
 from jaxrare.samplers.particles.clocks import STEP_WORK, Snapshots, lane_work, waits, walk
-from jaxrare.samplers.particles.ensemble import Particles
+from jaxrare.samplers.particles.ensemble import Particles, Step
 from jaxrare.samplers.particles.timed import Ages, Timed
 from jaxrare.structure.calendars import Calendars
 from jaxrare.structure.timing import Timing
@@ -59,6 +59,10 @@ class Windows(Timed):
 
     def adapt(self, states: np.ndarray) -> None:
         super().adapt(states)
+        self._set_ceiling()
+
+    def guess_as(self, other: Step) -> None:
+        super().guess_as(other)
         self._set_ceiling()
 
     def _walk(self, times: np.ndarray, rng: np.random.Generator, meter: Meter) -> Snapshots:

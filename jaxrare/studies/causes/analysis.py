@@ -39,6 +39,7 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
     Raises:
         UnsupportedError: The method draws neither particles nor time-free cycles.
     """
+    job.query.require_single()
     method = "learned" if isinstance(method, str) and method == "auto" else method
     if job.model.has_clocks and isinstance(method, str) and method == "learned" and not options:
         plan = Plan(job, PARTICLES, share=Limits.estimate_share)

@@ -43,8 +43,7 @@ def explain(
 
     Raises:
         InvalidInputError: The model, the measure or an argument is wrong.
-        UnsupportedError: The model has clocks and no importances, or the method
-            does not draw cycles.
+        UnsupportedError: The method draws neither particles nor time-free cycles.
     """
     job = new_job(
         model,

@@ -11,7 +11,7 @@ from jaxrare import solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import UnsupportedError
 from jaxrare.results.findings import CutSet, Explanation, Importance
-from jaxrare.run import plan
+from jaxrare.run import plan, ratios
 from jaxrare.run.workers import within_time
 from jaxrare.samplers.job import Job
 from jaxrare.studies.causes import analysis
@@ -22,11 +22,17 @@ if TYPE_CHECKING:
 _SHARE = 0.3  # of the time; the value itself takes as long again
 _CUT_SETS = 25
 _MOST_PARTS = 60  # past which drawing paths costs far more than it adds
+_OF_DOWN_TIME = "The figures are those of the time spent down."
 _NO_PATHS = "The answer is from a decision diagram, so no path was drawn."
 
 
 def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Explanation:
     """Under `auto`, a diagram stands in for the paths where those are too costly or no use."""
+    if job.query.per:
+        found_above = answer((parts := ratios.parts(job))[0], method, options)
+        result = ratios.quotient(job, found_above.result, plan.answer(parts[1], method, options))
+        note = f"{found_above.note} {_OF_DOWN_TIME}".strip()
+        return dataclasses.replace(found_above, result=result, note=note)
     if (found := _importances(job.within(_SHARE))) is None:
         return analysis.answer(job, method, options)
     known = job.model.rows

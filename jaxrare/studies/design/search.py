@@ -21,7 +21,6 @@ from jaxrare.results.result import Result, Status
 from jaxrare.run.plan import answer
 from jaxrare.run.targets import Target
 from jaxrare.samplers.job import Job, Progress
-from jaxrare.studies import follow_up
 from jaxrare.studies.sensitivities import analysis, differences
 
 if TYPE_CHECKING:
@@ -31,6 +30,7 @@ _REACH, _WIDEST_REACH = 0.25, 0.5  # of each parameter's range
 _SETTLED = 0.03  # a move that changes the measure by less than this share ends the search
 _MARGIN = 1e-4  # kept from the target even by an exact answer
 _SEARCH_SHARE = 0.8  # of the time allowed; the rest is kept for the check
+_ROUGH = 0.05  # the error of slopes that are costly, since they only aim the next step
 _CHECKS = 2  # each errs on one side with half the chance that the confidence allows
 
 _BEYOND = "The target was not reached at the best end of the bounds. Widen them, or free others."
@@ -136,9 +136,8 @@ class Search:
     def _slopes(self, point: np.ndarray, number: int) -> tuple[Result, np.ndarray | None]:
         job = self._job_at(point, 0, number)
         job.max_seconds *= _SEARCH_SHARE
-        result, found = analysis.answer(
-            job, self.method, self.options, list(self.box.parameters(point))
-        )
+        names, rough = list(self.box.parameters(point)), max(job.rel_error, _ROUGH)
+        result, found = analysis.answer(job, self.method, self.options, names, rough)
         self.history.append((self.box.values(point), result.value))
         if result.interval is None:
             return result, None
@@ -159,7 +158,6 @@ class Search:
     def run(self, optimizer: Any) -> Design:
         if not self.box.names:
             return self._checked(self.box.start, self.box.start, None, "")
-        follow_up.require_markov(self.job, "searches")
         from jaxrare.studies.design.least_cost import planner
 
         box, advice = self.box, _UNSETTLED

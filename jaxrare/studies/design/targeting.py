@@ -63,7 +63,7 @@ def meet_target(
 
     Raises:
         InvalidInputError: The model, the measure or an argument is wrong.
-        UnsupportedError: The model has clocks, or a free parameter has no derivative.
+        UnsupportedError: A free parameter has no derivative.
     """
     job = new_job(
         model,

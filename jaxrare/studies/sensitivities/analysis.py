@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrare.errors import TooLargeError
+from jaxrare.errors import UnsupportedError
+from jaxrare.methods import registry
+from jaxrare.methods.method import Method
 from jaxrare.model import expr
 from jaxrare.results.result import Result, Sensitivity
-from jaxrare.run import plan
+from jaxrare.run import plan, ratios
 from jaxrare.run.run import Run
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.stats.tally import student
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from jaxrare.studies.sensitivities.elasticities import Found
 
 _LARGE = 1.0  # a smaller elasticity needs only the absolute error of one this large
+_FREEDOM = 30  # about the least that either part of a ratio has
 _NO_ESTIMATE = "The estimate itself has no interval."
 _OUT_OF_TIME = "The time ran out before the error asked for was reached."
 _LIMITED = "The error in the estimate itself limits this one. Ask for a smaller error."
@@ -36,13 +40,20 @@ def answer(
     method: str | Proposal,
     options: Mapping[str, Any],
     names: Sequence[str] | None = None,
+    rel_error: float | None = None,
 ) -> tuple[Result, dict[str, Sensitivity]]:
     """The result, and the sensitivity to each of `names`: by default, to every real parameter.
 
+    Args:
+        rel_error: In place of the job's, for elasticities that come from differences of samples.
+
     Raises:
-        UnsupportedError: The model has clocks, or the method draws no time-free cycles.
+        UnsupportedError: The model has no clocks, and the method draws no time-free cycles.
     """
-    follow_up.require_markov(job, "sensitivities")
+    if job.query.per:
+        return _of_ratio(
+            job, *(answer(j, method, options, names, rel_error) for j in ratios.parts(job))
+        )
     names = list(job.model.parameters if names is None else names)
     if not names:
         return plan.answer(job, method, options), {}
@@ -55,34 +66,73 @@ def answer(
             try:  # moving one parameter may spoil a symmetry that the solver used
                 states, work = run.solver
                 found.update(differences.of_solution(job, run.result, room, states, 2 * work))
-            except TooLargeError as refusal:
+            except UnsupportedError as refusal:
                 return refusal.cause
         return ""
 
     solutions = 1 + differences.SOLVES_EACH * len(room)
-    run = follow_up.plan_for("sensitivities", job, method, options, solutions).run(differenced)
+    planned = follow_up.plan_for(
+        "sensitivities", job, method, options, solutions, needs_cycles=False
+    )
+    run = planned.run(differenced)
     if run.result.method == "proof":
         found = differences.of_proof(job, run.result, room)
     elif not run.solver:
-        found = _from_paths(run, room)
+        found = _from_paths(run, room, planned.method, rel_error or job.rel_error)
     if math.isinf(run.result.value):
         found = dict.fromkeys(room, Sensitivity.refused("The answer is infinite."))
     return run.result, {n: found.get(n) or Sensitivity.refused(smooth.refused[n]) for n in names}
 
 
-def _from_paths(run: Run, room: Mapping[str, float]) -> dict[str, Sensitivity]:
+def _of_ratio(
+    job: Job, *parts: tuple[Result, dict[str, Sensitivity]]
+) -> tuple[Result, dict[str, Sensitivity]]:
+    """The elasticity of a ratio is the difference of its parts'."""
+    (above, tops), (below, bottoms) = parts
+    result, found = ratios.quotient(job, above, below), {}
+    for name, top in tops.items():
+        bottom, exact = bottoms[name], not result.paths
+        elasticity, note = top.elasticity - bottom.elasticity, top.note or bottom.note
+        if not (top.interval and bottom.interval and math.isfinite(elasticity * result.value)):
+            found[name] = Sensitivity.refused(note or _NO_ESTIMATE)
+            continue
+        errors, size = (
+            (top.elasticity_error, bottom.elasticity_error),
+            result.value / (job.model.parameters[name] or math.inf),
+        )
+        error, derivative = sum(errors) if exact else math.hypot(*errors), elasticity * size
+        spread = abs(size) * math.hypot(error, elasticity * result.standard_error / result.value)
+        reach = spread * (1 if exact else student(job.confidence, _FREEDOM))
+        interval = derivative - reach, derivative + reach
+        found[name] = Sensitivity(derivative, spread, elasticity, error, interval, note)
+    return result, found
+
+
+def _from_paths(
+    run: Run, room: Mapping[str, float], method: Method, rel_error: float
+) -> dict[str, Sensitivity]:
     if run.result.interval is None or run.tally is None:
         return dict.fromkeys(room, Sensitivity.refused(_NO_ESTIMATE))
-    setting = run.estimator.setting
-    read = expr.parameters_of(*setting.chain.rate_trees, setting.query.reward)
+    job, setting = run.job, run.estimator.setting
+    delays = (t for e in setting.model.events if e.clock for t in e.clock.arguments.values())
+    read = expr.parameters_of(*setting.chain.rate_trees, setting.query.reward, *delays)
     found = dict.fromkeys(room, differences.exactly_zero(run.result.value))
-    names = [name for name in room if name in read]
-    if names and not run.estimator.compiles:
-        from jaxrare.studies.sensitivities import by_particles
+    names, compiles = [name for name in room if name in read], run.estimator.compiles
+    from jaxrare.studies.sensitivities import by_particles, by_sampling
+    from jaxrare.studies.transfer.nearby import mover
 
+    if job.model.has_clocks or not (compiles or by_particles.covers(run.estimator, len(names))):
+        wide = smoothness(job.query.model or job.model, job.query, by_sampling.ROOMS).room
+        build = mover(run) or functools.partial(registry.build, method)
+        with run.phase("sample"):
+            own = {name: wide.get(name, room[name]) for name in names}
+            found |= by_sampling.sensitivities(
+                job.anew(rel_error=rel_error), run.result, build, own
+            )
+    elif names and not compiles:
         with run.phase("sample"):
             own = {name: room[name] for name in names}
-            found |= by_particles.sensitivities(run.job, run.estimator, own, run.result.value)
+            found |= by_particles.sensitivities(job, run.estimator, own, run.result.value)
     elif names:
         from jaxrare.studies.sensitivities.derivatives import Scores
 

@@ -56,20 +56,19 @@ class _Variants(Transforms):
         ), of_jumps
 
 
+def covers(estimator: Ensembles, parameters: int) -> bool:
+    if not isinstance(estimator.step, TimeFree):
+        return False
+    return 2 * parameters * len(estimator.columns.nodes) <= _MOST_COLUMNS
+
+
 def sensitivities(
     job: Job, estimator: Ensembles, room: Mapping[str, float], answer: float
 ) -> dict[str, Sensitivity]:
     """Draw until every elasticity has twice the job's error, or the time is up."""
     step = estimator.step
-    if not isinstance(step, TimeFree):
-        return dict.fromkeys(
-            room, Sensitivity.refused("Particles that keep the time give no derivatives.")
-        )
+    assert isinstance(step, TimeFree)
     nodes, model = estimator.columns.nodes, step.chain.model
-    if 2 * len(room) * len(nodes) > _MOST_COLUMNS:
-        return dict.fromkeys(
-            room, Sensitivity.refused("Particles cannot follow so many parameters.")
-        )
     programs, trees = [], [*step.chain.rate_trees, *step.earned]
     for name, side in itertools.product(room, (1, -1)):
         moved = {**model.parameters, name: model.parameters[name] * (1 + side * _STEP * room[name])}

@@ -19,6 +19,13 @@ from jaxrare.structure import proofs
 SOLVES_EACH = 4
 _ROUNDING = 4e-16
 _OF_ROOM = 0.05  # the step, as a share of how far the parameter can move smoothly
+_SHARP = 3  # times the slope or the value: with a corner this large, no one slope tells anything
+_TIED = (
+    "The answer turns sharply or jumps here, as where a fixed delay is tied to another or to the "
+    "horizon. Give delays that move together one parameter."
+)
+_UNTIED = "Moved alone, it puts calendars out of step. Give their periods one parameter."
+CORNER = "The answer has a corner or a jump near this value, so its slopes to either side differ."
 _LOOSE = "The solver could only bound the derivative this loosely."
 
 
@@ -29,8 +36,12 @@ def exactly_zero(value: float) -> Sensitivity:
 
 def changed(job: Job, values: Mapping[str, float]) -> tuple[Model, Query]:
     """The job's model and query, at other values of some parameters."""
-    asked = job.query.model and job.query.model.with_parameters(values)
-    return job.model.with_parameters(values), dataclasses.replace(job.query, model=asked)
+
+    def moved(query: Query) -> Query:
+        asked = query.model and query.model.with_parameters(values)
+        return dataclasses.replace(query, model=asked, per=query.per and moved(query.per))
+
+    return job.model.with_parameters(values), moved(job.query)
 
 
 def _moved(job: Job, name: str, factor: float) -> tuple[Model, Query]:
@@ -40,12 +51,21 @@ def _moved(job: Job, name: str, factor: float) -> tuple[Model, Query]:
 def _difference(
     job: Job, result: Result, name: str, step: float, solutions: list[solver.Solution]
 ) -> Sensitivity:
-    """Richardson's step on the values at -2, -1, 1 and 2 steps, bounded by what it corrects."""
+    """Richardson's step on the values at -2, -1, 1 and 2 steps, bounded by what it corrects.
+
+    Fixed delays can make a corner or a jump at the point itself, which the fourth difference shows.
+    """
     far_low, low, high, far_high = (solution.value for solution in solutions)
     near, far = (high - low) / (2 * step), (far_high - far_low) / (4 * step)
     noise = max(s.high - s.low + _ROUNDING * abs(s.value) for s in solutions)
     slope, bound = near + (near - far) / 3, abs(near - far) / 3 + 1.5 * noise / step
-    return _bounded(job, result, name, slope, bound)
+    low_end, high_end = result.interval or (result.value, result.value)
+    fourth = abs(far_low + far_high - 4 * (low + high) + 6 * result.value)
+    corner = max(fourth - 16 * max(noise, high_end - low_end), 0) / (2 * step)
+    found = _bounded(job, result, name, slope, bound + corner)
+    if corner > _SHARP * max(abs(slope), abs(result.value)):
+        return Sensitivity.refused(_TIED)
+    return dataclasses.replace(found, note=CORNER) if found.note and corner > bound else found
 
 
 def _bounded(job: Job, result: Result, name: str, slope: float, bound: float) -> Sensitivity:
@@ -55,6 +75,11 @@ def _bounded(job: Job, result: Result, name: str, slope: float, bound: float) ->
     loose = bound > 2 * job.rel_error * max(abs(slope), abs(result.value) / 2)
     interval = (derivative - error, derivative + error)
     return Sensitivity(derivative, error, slope / size, bound / abs(size), interval, _LOOSE * loose)
+
+
+def _of_fixed_delays(model: Model) -> frozenset[str]:
+    fixed = (e.clock for e in model.events if e.clock and e.clock.law == "fixed")
+    return expr.parameters_of(*(clock.arguments["delay"] for clock in fixed))
 
 
 def _from_diagram(
@@ -68,7 +93,8 @@ def _from_diagram(
         ).slopes
     except UnsupportedError:
         return {}
-    smooth = (name for name, size in room.items() if name in slopes and size >= 4 * STEP)
+    dates = _of_fixed_delays(job.model)
+    smooth = (n for n, size in room.items() if n in slopes and size >= 4 * STEP and n not in dates)
     return {name: _bounded(job, result, name, *slopes[name]) for name in smooth}
 
 
@@ -78,7 +104,7 @@ def of_solution(
     """The sensitivities of a solved result.
 
     Raises:
-        TooLargeError: One of the solutions passed the limits.
+        UnsupportedError: One of the solutions passed the limits, or is not covered.
     """
     deadline = job.began + job.max_seconds
     found = _from_diagram(job, result, room, max_work)
@@ -100,6 +126,10 @@ def of_solution(
             ]
         except InvalidInputError as error:
             found[name] = Sensitivity.refused(f"It cannot change alone: {error.cause}.")
+        except UnsupportedError:
+            if job.cancelled() or name not in _of_fixed_delays(job.model):
+                raise
+            found[name] = Sensitivity.refused(_UNTIED)
         else:
             found[name] = _difference(job, result, name, step, solutions)
     return found

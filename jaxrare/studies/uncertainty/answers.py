@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,25 +19,27 @@ from jaxrare.limits import Limits
 from jaxrare.model.measures import Ask, Measure, Property, Query
 from jaxrare.results import display
 from jaxrare.results.result import Result, Seconds, Status
-from jaxrare.run import routes, stopping
+from jaxrare.run import ratios, routes
 from jaxrare.run.plan import Plan
 from jaxrare.run.run import Run
+from jaxrare.samplers.estimator import Estimator, NoPromiseError
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.solver.modular.draws import solve_draws
-from jaxrare.stats.tally import Tally, student
+from jaxrare.stats.tally import student
 from jaxrare.structure.drawn import Drawn
 from jaxrare.structure.work import Meter
 from jaxrare.studies.series import Series
+from jaxrare.studies.transfer.nearby import Growing, mover
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
 
 _DRAWS, _FIT = range(2**17, 2**17 + 2)  # uses of seeds that no tuning has
 _FEW = 20  # draws, which cost less alone than a proposal for all of them does
-_DOUBLINGS = 7  # of a transferred draw's paths, after which a fit of its own costs less
+_MOST = 32  # times its fewest paths, after which a fit of its own costs a draw less
 _FIT_SHARE = 0.4  # of the time, for a proposal that the answer itself did not need
 _BOUNDED = 0.03  # the error at which solved draws aim first, since bounds do not average out
-_GROUPS = 512  # of a transferred chunk's paths, which are enough to judge it by
+_AUDITED = 30  # draws under one proposal, of which none counts until the worst has passed an audit
 
 
 @contextlib.contextmanager
@@ -80,7 +82,7 @@ class Answers:
         self.notes: list[str] = []
         self._together = self.centre.solver is not None
         self._transfers, self._audited = True, False
-        self._transferred: dict[int, tuple[Tally, int]] = {}
+        self._transferred: dict[int, Growing] = {}
 
     def add(
         self, columns: Mapping[str, np.ndarray], rel_error: float, *, wide: bool = False
@@ -117,7 +119,10 @@ class Answers:
                 with contextlib.suppress(UnsupportedError):
                     self._solve_together(solved, rel_error)
             for k in left():
-                (self._sample if k in self._transferred else self._alone)(k, rel_error)
+                if k in self._transferred:
+                    self.results[k] = self._sample(k, rel_error) or self.results[k]
+                else:
+                    self._alone(k, rel_error)
 
     def values(self, k: int) -> dict[str, float]:
         return {name: float(column[k]) for name, column in self.columns.items()}
@@ -158,7 +163,7 @@ class Answers:
         )
 
     def _solve_together(self, draws: list[int], rel_error: float, wide: bool = False) -> None:
-        if not self._together:
+        if not self._together or self.job.query.per:
             return
         job, self._together = self._anew(), False
         job.report(Progress("solving the draws"))
@@ -178,9 +183,11 @@ class Answers:
             return
         work = min(self._each, self.job.max_seconds) * Limits.work_per_second / len(draws)
         work = work if len(draws) > _FEW else math.inf
+        solve = functools.partial(routes.solve, max_states=self.centre.solver[0], max_work=work)
         for k in draws:
             with at(self.values(k)):
-                found = routes.solve(self._job(k, rel_error), self.centre.solver[0], work).result
+                job = self._job(k, rel_error)
+                found = (ratios.run(job, solve) if job.query.per else solve(job)).result
             self.results[k] = found if found.status.is_promise else None
 
     @functools.cached_property
@@ -190,69 +197,53 @@ class Answers:
         seed = int(self.job.tuning_seed(_FIT).generate_state(1)[0])
         return Plan(self._anew(seed=seed, rel_error=0.05), "learned", share=_FIT_SHARE).run()
 
+    @functools.cached_property
+    def _move(self) -> Callable[[Job], Estimator] | None:
+        return mover(self._fitted, rough=True) if self._fitted.result.status.is_promise else None
+
     def _transfer(self, draws: list[int], rel_error: float) -> None:
         job = self.job
-        if not self._transfers or job.model.has_clocks or self.centre.result.method == "proof":
+        if not self._transfers or job.query.per or self.centre.result.method == "proof":
             return
         if len(draws) <= _FEW and self.centre.solver:
             return
-        usable = Drawn(job.model, job.query, self._drawn(draws)).usable
-        from jaxrare.studies.uncertainty import transfer
-
-        if not transfer.transfers(self._fitted):
+        draws = np.array(draws)[Drawn(job.model, job.query, self._drawn(draws)).usable].tolist()
+        if not (draws and self._move):
             return
-        draws = np.array(draws)[usable].tolist()
-        for batch in [draws] if self._audited else [draws[:100], draws[100:]]:
-            for k in batch:
-                self._sample(k, rel_error)
-            if not (self._audited or self._audit()):
+        if not self._audited:
+            first = dict.fromkeys([max(draws, key=self._distance), *draws[:_AUDITED]])
+            if not self._audit({k: self._sample(k, rel_error) for k in first}):
                 return
+        for k in (k for k in draws if self.results[k] is None):
+            self.results[k] = self._sample(k, rel_error)
 
-    def _sample(self, k: int, rel_error: float) -> None:
-        """Double a transferred draw's paths until they pass the stopping rule."""
-        from jaxrare.studies.uncertainty.transfer import Transferred
-
-        self.job.report(Progress(f"draw {k + 1} of {len(self.results)}", k / len(self.results)))
-        job = dataclasses.replace(self.job, rel_error=rel_error)
-        estimator = Transferred(self._fitted.estimator, self.values(k))
-        tally, chunks = self._transferred.pop(k, (None, 0))
-        for chunk in range(chunks, _DOUBLINGS + 1):
-            size = tally.paths if tally else estimator.first_chunk
-            more = estimator.sample(job.tuning_seed(_DRAWS, k, chunk), size)
-            tally = _folded(tally + more if tally else more)
-            verdict = stopping.judge(job, estimator, stopping.Sample(tally), last=False)
-            if verdict.status is Status.CONVERGED and verdict.half_width is not None:
-                query, reach = estimator.query, verdict.half_width
-                low, high = sorted(
-                    stopping.answer(query, verdict.value + r) for r in (-reach, reach)
+    def _sample(self, k: int, rel_error: float) -> Result | None:
+        """Add to a transferred draw's paths until they pass the stopping rule."""
+        sample = self._transferred.pop(k, None) or Growing(self._job(k, rel_error))
+        assert self._move is not None
+        with contextlib.suppress(UnsupportedError, NoPromiseError), at(self.values(k)):
+            estimator, name = self._move(sample.job), self._fitted.result.method
+            if found := sample.promise(estimator, rel_error, _MOST * estimator.fewest, name):
+                self._transferred[k] = sample
+                return dataclasses.replace(
+                    found,
+                    constants=self.job.model.constants,
+                    assumptions=self.job.model.assumptions,
                 )
-                self._transferred[k] = tally, chunk + 1
-                return self._keep(
-                    k,
-                    stopping.answer(query, verdict.value),
-                    (low, high),
-                    status=Status.CONVERGED,
-                    method=self._fitted.result.method,
-                    standard_error=abs(query.scale) * verdict.standard_error,
-                    paths=verdict.paths,
-                    transitions=verdict.transitions,
-                )
-            if verdict.final:
-                break
         return None
 
-    def _audit(self) -> bool:
+    def _distance(self, k: int) -> float:
+        pairs = ((value, self.job.model.parameters[name]) for name, value in self.values(k).items())
+        return sum(math.log(a / b) ** 2 for a, b in pairs if a * b > 0)
+
+    def _audit(self, tried: Mapping[int, Result | None]) -> bool:
         """Hold the draw that is farthest from the fit, and the worst, against runs of their own."""
-        done = {k: result for k in self._transferred if (result := self.results[k])}
-        own, sign = self.job.model.parameters, -1 if self.job.query.ask is Ask.TOTAL else 1
-
-        def distance(k: int) -> float:
-            pairs = ((value, own[name]) for name, value in self.values(k).items())
-            return sum(math.log(a / b) ** 2 for a, b in pairs if a * b > 0)
-
-        chosen = done and {max(done, key=distance), max(done, key=lambda k: sign * done[k].value)}
-        for k in done:  # none counts until the audit has passed
-            self.results[k] = None
+        done = {k: result for k, result in tried.items() if result}
+        sign = -1 if self.job.query.ask is Ask.TOTAL else 1
+        chosen = done and {
+            max(done, key=self._distance),
+            max(done, key=lambda k: sign * done[k].value),
+        }
         self._transfers = bool(chosen) and all(self._agrees(k, done[k]) for k in sorted(chosen))
         if self._transfers:
             self._audited = True
@@ -286,10 +277,3 @@ class Answers:
 def _error(result: Result) -> float:
     low, high = result.interval or (0.0, math.inf)
     return (high - low) / 2 / abs(result.value) if low < high and result.value else 0.0
-
-
-def _folded(tally: Tally) -> Tally:
-    into = np.arange(len(tally.counts)) % _GROUPS
-    sums = np.zeros((into.max() + 1, tally.sums.shape[1]), tally.sums.dtype)
-    np.add.at(sums, into, tally.sums)
-    return dataclasses.replace(tally, sums=sums, counts=np.bincount(into, tally.counts).astype(int))

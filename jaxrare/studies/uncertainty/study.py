@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrare.errors import InvalidInputError, TooLargeError
 from jaxrare.limits import Limits
-from jaxrare.model.measures import Ask, Measure, Property
+from jaxrare.model.measures import Measure, Property
 from jaxrare.model.uncertain import Uncertain
 from jaxrare.results.distribution import Distribution, Statistic
 from jaxrare.results.result import Result
@@ -196,12 +196,7 @@ def _values(results: Sequence[Result | None]) -> np.ndarray:
 def mean_of(values: np.ndarray, spans: Any, job: Job) -> Statistic:
     known = values[~np.isnan(values)]
     interval = statistics.mean_interval(known, spans, job.confidence) if len(known) else None
-    if (
-        interval
-        and job.query.down is not None
-        and job.query.ask is not Ask.TOTAL
-        and not job.query.frequency
-    ):
+    if interval and job.query.is_chance:
         interval = min(interval[0], 1.0), min(interval[1], 1.0)
     value = float(known.mean()) if len(known) else math.nan
     return Statistic(min(value, interval[1]) if interval else value, interval)

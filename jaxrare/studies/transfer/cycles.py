@@ -1,13 +1,13 @@
-"""Paths at other rates, under a proposal that was fitted once.
+"""Time-free cycles at other rates, with the tables and the compiled step of an earlier run.
 
-The weights use the new rates, so each estimate is unbiased whatever the proposal. Excursions make
-detours, since a route that the fit found negligible may lead at the new rates.
+Excursions make detours, since a route that the fit found negligible may lead at the new rates.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ _FEWEST = 2048  # paths of a draw
 def transfers(run: Run) -> bool:
     """Whether a run's estimator holds the parameters nowhere but in its rates and its reward."""
     base, job = run.estimator, run.job
-    if type(base) is not Regenerative or base.window or not run.result.status.is_promise:
+    if type(base) is not Regenerative or base.window:
         return False
     rates = {event.rate for event in (job.query.model or job.model).events}
     averaged = any(event.rate not in rates for event in base.setting.model.events)
@@ -39,22 +39,30 @@ def transfers(run: Run) -> bool:
 
 
 class Transferred(Regenerative):
-    """`base` at other values of the parameters, which must keep the same jumps possible."""
+    """`base` at other values of the parameters, which must keep the same jumps possible.
 
-    def __init__(self, base: Regenerative, values: dict[str, float]) -> None:
+    Args:
+        setup: The base's, already on the device.
+    """
+
+    def __init__(
+        self, base: Regenerative, values: Mapping[str, float], setup: Setup | None = None
+    ) -> None:
         vars(self).update(vars(base))
-        chain, dynamics = Chain(base.setting.model.with_parameters(values)), base.setup.dynamics
+        setup = setup or base.setup
+        chain, dynamics = Chain(base.setting.model.with_parameters(values)), setup.dynamics
         dynamics = dataclasses.replace(
             dynamics,
             rates=Function.of(chain.rate_program),
             reward=Function.of(chain.program([base.query.reward], "real")),
         )
-        self.setup, self.audits = dataclasses.replace(base.setup, dynamics=dynamics), ()
+        self.setup, self.audits = dataclasses.replace(setup, dynamics=dynamics), ()
+        self._modes = detours.flattened(base.proposal)
         self.first_chunk = self.fewest = max(_FEWEST, base.driver.lanes)
-        self.largest_chunk = max(base.largest_chunk, self.first_chunk)
+        self.largest_chunk = max(base.largest_chunk, 16 * self.first_chunk)
 
     def _finish(self, setup: Setup, lanes: Lanes) -> Lanes:
-        advance = functools.partial(_advance, setup, detours.flattened(self.proposal))
+        advance = functools.partial(_advance, setup, self._modes)
         lanes = self.driver.finish(advance, Watched(lanes, np.zeros_like(lanes.age))).lanes
         self.require_sound(lanes.flaw, lanes.now.state)
         return lanes
