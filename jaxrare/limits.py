@@ -67,6 +67,13 @@ class Limits:
     training_work = 4e10  # about what compiling and all the rounds cost together
     training_rounds = 4  # each lists three times as many states, and a fifth would not fit
 
+    # Queueing and reaction networks.
+    wide_count = 16  # values, from which a variable is a count and not a part's condition
+    network_size = 100  # variables, or events, past which a neural network's step costs too much
+    network_share = 0.9  # of the time; the other routes seldom do better on such a model
+    network_modes = 16  # each takes a share of the training paths
+    longest_twisted_path = 20_000  # steps, of which a round of training takes as many on each lane
+
     # The routes of models with clocks.
     longest_clock_cycle = 1000  # steps, within which every cycle of the pilot must end
     longest_warm_up = 3e5  # steps, which 1,000 replications can still afford

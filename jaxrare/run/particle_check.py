@@ -37,8 +37,9 @@ class Exploration:
         refusal: Why there is no pilot, if there is none.
     """
 
-    def __init__(self, job: Job) -> None:
-        self._job, self.work, self.refusal = job, Limits.check_work, ""
+    def __init__(self, job: Job, *, light: bool = False) -> None:
+        self._job, self.refusal = job, ""
+        self.work = Limits.light_check_work if light else Limits.check_work
 
     @property
     def made(self) -> Pilot | None:
@@ -79,6 +80,8 @@ class ParticleCheck:
 
     def _review(self, pilot: Pilot, tally: Tally, summary: Summary) -> Review:
         job, estimator = self._job, self._estimator
+        if pilot.estimator.query.scale * estimator.query.scale < 0:
+            return self._passed(False, "they follow the condition's common side")
         if pilot.lingers and not estimator.exhaustive and not self._enlarged:
             self._enlarged += 1
             within_time(job, lambda: pilot.explore(4))

@@ -19,11 +19,12 @@ from jaxrare.results.result import Attempt, Interrupted, Result, Status
 from jaxrare.run import ratios, routes, stopping
 from jaxrare.run.checkpoint import Checkpoint
 from jaxrare.run.run import Run
-from jaxrare.run.simulations import PARTICLES, Simulations
+from jaxrare.run.simulations import PARTICLES, TWISTED, Simulations
 from jaxrare.run.targets import Target
 from jaxrare.run.workers import within_time
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
+from jaxrare.structure.counts import is_open
 
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
@@ -89,6 +90,11 @@ class Plan:
                     PARTICLES, "the value function gave no promise", simulations.particles, share
                 ),
             ]
+            if share == 1 and not job.model.has_clocks:  # no study can go on from its paths
+                reason = "the model is a network of counts that are too large to list"
+                self.routes.insert(
+                    2, Route(TWISTED, reason, simulations.twisted, Limits.network_share)
+                )
         if isinstance(method, str) and method == "auto" and not job.model.has_clocks:
             patience = job.max_seconds * Limits.work_per_second / solutions
             states = int(min(Limits.patient_states, max(memory.free(), 0) / Limits.bytes_per_state))
@@ -114,9 +120,11 @@ class Plan:
         """The solver's turn comes before the samplers', where a pilot shows that they are slow."""
 
         def follow(job: Job) -> Run | str:
-            pilot = self.simulations.exploration.made
+            pilot = self.simulations.exploration.made or self.simulations.light_exploration.made
             if pilot is None or pilot.cost < Limits.work_per_second * job.max_seconds:
                 return "simulating may cost less"
+            if is_open(job.setting(prune=True)):
+                return "a count has no bound"
             return solver.follow(job)
 
         return dataclasses.replace(solver, follow=follow, share=Limits.first_share)

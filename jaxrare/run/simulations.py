@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from jaxrare.errors import UnsupportedError
 from jaxrare.limits import Limits
+from jaxrare.methods import registry
 from jaxrare.methods.method import Method
 from jaxrare.model import expr
 from jaxrare.model.measures import Ask
@@ -22,10 +23,10 @@ from jaxrare.run.targets import Target
 from jaxrare.run.workers import within_time
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
-from jaxrare.structure import conditions
+from jaxrare.structure import conditions, counts
 from jaxrare.structure.parts import parts_of, sizes
 
-PARTICLES = "particles"
+PARTICLES, TWISTED = "particles", "twisted"
 _REFUTED = (Status.AUDIT_FAILED, Status.UNSETTLED)
 _MENDED_BY_STEERING = (Status.NO_HITS, Status.HEAVY_TAIL, Status.TRUNCATED, Status.AUDIT_FAILED)
 
@@ -38,6 +39,7 @@ class Simulations:
 
     Attributes:
         refusal: Why the method's own route did not cover the job, if it did not.
+        light_exploration: For networks of counts, whose paths are mostly too long for particles.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Simulations:
         self.checkpoint: Checkpoint | None = None
         self.refusal: UnsupportedError | None = None
         self.exploration, self._left = Exploration(job), ""
+        self.light_exploration = Exploration(job, light=True)
         self.has_particles = method.name == "learned"
 
     def _simulate(
@@ -84,7 +87,8 @@ class Simulations:
                 min(job.rival / Limits.work_per_second / job.max_seconds, Limits.first_share)
             )
         try:
-            check = functools.partial(ParticleCheck, self.exploration)
+            exploration = self.light_exploration if method.name == TWISTED else self.exploration
+            check = functools.partial(ParticleCheck, exploration)
             run = self._simulate(job, "", build, check=check)
         except UnsupportedError as refusal:
             if not self.has_particles:
@@ -111,6 +115,11 @@ class Simulations:
             return "every part of the model can be listed"
         if not job.model.has_clocks and within_time(job, lambda: _is_a_common_chance(job)):
             return "the event is common"
+        if not only_if_needed and _is_a_large_network(job):
+            turned = counts.on_rare_side(setting := job.setting(prune=True), job.query)
+            light = self.light_exploration.pilot if turned is setting else None
+            if light is None or not light.cost < Limits.quick_particles:
+                return "twisting them may cost less"
         if (pilot := self.exploration.pilot) is None:
             return self.exploration.refusal
         cheap = Limits.quick_particles * (4 if job.model.has_clocks else 1) * (not only_if_needed)
@@ -121,6 +130,18 @@ class Simulations:
                 return self.particles(job if self.checkpoint else job.within(Limits.first_share))
             job.rival = math.inf if only_if_needed else pilot.cost
         return "listing the failure modes may cost less"
+
+    def twisted(self, job: Job) -> Run | str:
+        """Where nothing can be listed, since large counts are always on the move."""
+        if job.options.get("effort"):
+            return "the options are for the other route"
+        if self.checkpoint and self.checkpoint.stored and self.checkpoint.route != TWISTED:
+            return "the checkpoint holds other paths"
+        if not _is_a_large_network(job):
+            return "the model is no large network of counts"
+        build = functools.partial(registry.build, registry.variants(TWISTED)[0])
+        check = functools.partial(ParticleCheck, self.light_exploration)
+        return self._simulate(job, TWISTED, build, check=check)
 
     def particles(self, job: Job) -> Run | str:
         if self._left:
@@ -143,6 +164,15 @@ def _has_a_large_part(job: Job) -> bool:
 
 def _is_a_common_chance(job: Job) -> bool:
     return job.query.ask is Ask.REACH and job.setting(prune=True).phases.hit_chance > Limits.common
+
+
+def _is_a_large_network(job: Job) -> bool:
+    if job.model.has_clocks or job.query.earliest or not _has_a_large_part(job):
+        return False
+    return within_time(
+        job,
+        lambda: counts.may_be_network(job.setting(prune=True)) and not _is_a_common_chance(job),
+    )
 
 
 def _has_many_cut_sets(job: Job) -> bool:

@@ -1,0 +1,1 @@
+"""Particles that follow learned rates, and are resampled by a learned value."""
