@@ -90,7 +90,17 @@ def _sensitivities(result: Result, caption: str) -> list[str]:
 
 
 def _table(results: Sequence[Result]) -> list[str]:
-    heads = ("measure", "method", "value", "interval", "status", "paths", "rel. variance", "s")
+    heads = (
+        "measure",
+        "method",
+        "value",
+        "interval",
+        "status",
+        "paths",
+        "rel. variance",
+        "in sample",
+        "s",
+    )
     asked = ["target"] * any(result.target for result in results)
     worded = ["that is"] * any(map(display.in_words, results))
     rows, below = [(*heads, *asked, *worded)], []
@@ -105,6 +115,7 @@ def _table(results: Sequence[Result]) -> list[str]:
                 result.status,
                 f"{result.paths:,}" if result.paths else "-",
                 display.number(result.relative_variance, 2),
+                display.number(result.sample_relative_variance, 2),
                 f"{result.seconds.total:.1f}",
                 *(display.verdict(result.target) if result.target else "-" for _ in asked),
                 *(display.in_words(result) or "-" for _ in worded),

@@ -124,6 +124,8 @@ class Result:
         value: NaN where there is no estimate at all.
         interval: None where no interval can be trusted. For `exact`, it bounds the numerical error.
         paths: Every independent path behind the estimate, a ratio's denominator included.
+        sample_relative_variance: What those paths themselves show. `relative_variance` adds the
+            allowance for what no sample shows, and so is never below 1 / `paths`.
         assumptions: What the reader had to decide about the model.
         plan: The routes that were tried, in order.
         tuning: None for a method that fits nothing.
@@ -155,6 +157,7 @@ class Result:
     hours_per_unit: float | None = None
     complement: Result | None = None
     tuning: Tuning | None = None
+    sample_relative_variance: float | None = None
 
     @property
     def relative_variance(self) -> float | None:

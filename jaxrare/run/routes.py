@@ -51,10 +51,14 @@ def estimated(job: Job, query: Query, method: str, verdict: Verdict, **fields: A
         ends = (verdict.value - verdict.half_width, verdict.value + verdict.half_width)
         low, high = sorted(stopping.answer(query, end) for end in ends)
         interval = (low, high)
+    value, own = stopping.answer(query, verdict.value), None
+    if value and math.isfinite(whole := query.scale * verdict.standard_error / value):
+        own = verdict.paths * max(whole**2 - (query.scale * verdict.bias / value) ** 2, 0.0)
     return result_of(
         job,
         method=method,
-        value=stopping.answer(query, verdict.value),
+        value=value,
+        sample_relative_variance=own,
         standard_error=abs(query.scale) * verdict.standard_error,
         interval=interval,
         status=verdict.status,
