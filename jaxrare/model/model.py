@@ -10,6 +10,7 @@ from typing import Any
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError, suggest
 from jaxrare.model import expr, precise
 from jaxrare.model.arithmetic import LARGEST_VALUE
+from jaxrare.model.description import Description
 from jaxrare.model.expr import Expr
 from jaxrare.model.hashing import digest
 from jaxrare.model.uncertain import Uncertain
@@ -122,6 +123,7 @@ class Model:
         uncertain: The law of each parameter that is known only roughly.
         goals, options: Each `goals.Requirement` and each `goals.Option` that came with it.
         remake: From further constants to the model with those, if its source is at hand.
+        describe: Gives its structure and names as the author wrote them, if a reader kept those.
     """
 
     variables: tuple[Variable, ...]
@@ -143,6 +145,7 @@ class Model:
     goals: tuple[Any, ...] = ()
     options: tuple[Any, ...] = ()
     remake: Callable[..., Model] | None = None
+    describe: Callable[[], Description] | None = None
 
     def __post_init__(self) -> None:
         for variable in self.variables:
@@ -160,7 +163,7 @@ class Model:
                 )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "remake": None}  # workers have no use for the source
+        return {**vars(self), "remake": None, "describe": None}  # no use to workers
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self.variables)} variables, {len(self.events)} events>"

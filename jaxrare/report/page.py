@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import json
+import math
 import os
 import platform
 import time
@@ -17,21 +18,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrare import api
 from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.files import require_replaceable, require_writable, write_file
+from jaxrare.formats.queries import down_condition
 from jaxrare.model import measures
 from jaxrare.model.measures import Measure, Property, TimedMeasure
 from jaxrare.model.model import Model, digest
 from jaxrare.model.text import to_text
 from jaxrare.report import sections
-from jaxrare.report.sections import Part, why_not
+from jaxrare.report.drawing import Blame
+from jaxrare.report.names import Names, listed
+from jaxrare.report.sections import Part
 from jaxrare.results import display
 from jaxrare.results.result import Result, strict_json
+from jaxrare.results.verification import Check, overall
 from jaxrare.run import targets
 from jaxrare.run.run import Run
 from jaxrare.samplers.job import Job, Progress, new_job
+from jaxrare.structure import conditions
 from jaxrare.studies import plots, sweeps, verification
+from jaxrare.studies.causes.explanation import explain
+from jaxrare.studies.sensitivities import analysis
 from jaxrare.studies.series import Series
 from jaxrare.studies.uncertainty import study
 from jaxrare.version import __version__
@@ -46,6 +53,9 @@ RECORD_FORMAT = 1
 _CURVE = np.geomspace(0.01, 1, 13)  # of the horizon
 _CURVE_SHARE = 0.25  # of the time allowed, for each point
 _ROUGH = 0.02  # the relative error that is enough for a plot or a ranking
+_FIGURE_WIDTH = 5.4  # inches, at which a figure's text can still be read on a phone
+_MOST_VERDICTS = 3
+_MOST_FACTS = 30  # in one line of the record; the JSON has all
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax")
 _OVER_TIME: dict[type, type[TimedMeasure]] = {
     measures.Gamma: measures.Unreliability,
@@ -101,14 +111,17 @@ def write_report(
     inquiry = _Inquiry(job, measure, method, options or {}, _curve_of(job, measure, times))
     series = Series(method, inquiry.options)
     result = series.answer(inquiry.job("answer", began=job.began - spent))
-    derived, slopes = inquiry.sensitivities()
-    explained, causes = inquiry.causes()
+    derived, explained, names = inquiry.sensitivities(), inquiry.causes(), Names(model)
+    blame = Blame(names, explained, result.value)
+    checks, spread = inquiry.decisions(names, demands, goal, draws)
     body = {
-        **inquiry.decisions(demands, goal, draws),
-        "Over time": inquiry.curve(result, target),
-        "Why it fails": causes,
-        "What to improve": slopes,
-        "Tuning": _tuning(result, series.run, method),
+        "Requirements": sections.requirements(checks) if checks else [],
+        "The system": inquiry.system(names, blame),
+        "Why it fails": sections.causes(names, explained, result.value) if explained else [],
+        "What to improve": sections.sensitivities(names, derived) if derived else [],
+        "Uncertain values": spread,
+        "Over time": inquiry.curve(target),
+        "Tuning": _tuning(series.run),
         "Weights": _weights(result, series.run, explained),
     }
     result = dataclasses.replace(result, sensitivities=derived.sensitivities if derived else None)
@@ -119,7 +132,7 @@ def write_report(
         | read
         | dict(record or {})
     )
-    write_file(path, _render(model, result, body, facts).encode())
+    write_file(path, _render(model, result, checks, blame, body, facts | inquiry.gaps).encode())
     return result
 
 
@@ -151,13 +164,18 @@ def _curve_of(
 
 @dataclasses.dataclass
 class _Inquiry:
-    """The runs behind the sections. A refusal becomes its section's text."""
+    """The runs behind the sections.
+
+    Attributes:
+        gaps: Lines for the record, on the sections that were tried in vain.
+    """
 
     asked: Job
     measure: Measure | Property
     method: str | Proposal
     options: Mapping[str, Any]
     over_time: list[TimedMeasure]
+    gaps: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def progress(self, section: str) -> Callable[[Progress], None]:
         return lambda now: self.asked.report(
@@ -179,10 +197,14 @@ class _Inquiry:
         }
 
     def decisions(
-        self, demands: list[verification.Demand], goal: targets.Target | None, draws: int
-    ) -> dict[str, list[Part]]:
-        """The sections on requirements and on uncertain values, for a model that has them."""
-        job, found, studies = self.job("draws"), {}, {}
+        self,
+        names: Names,
+        demands: list[verification.Demand],
+        goal: targets.Target | None,
+        draws: int,
+    ) -> tuple[list[Check], list[Part]]:
+        """The verdicts on the requirements, and the section on uncertain values."""
+        job, spread, studies = self.job("draws"), [], {}
         way, question = (self.method, self.options), verification.question_of(job)
         if job.model.uncertain:
             limits = [d.target for d in demands if verification.question_of(d.job) == question]
@@ -191,18 +213,26 @@ class _Inquiry:
             )
             own.run([target.limit for target in (goal, *limits) if target])
             figures, centre = own.distribution(goal), targets.with_verdict(job, own.centre, goal)
-            found["Uncertain values"] = sections.spread(figures, centre, own.results)
-        if checks := list(verification.checks(demands, draws, *way, studies=studies)):
-            found = {"Requirements": sections.requirements(checks), **found}
-        return found
+            spread = sections.spread(names, figures, centre, own.results)
+        return list(verification.checks(demands, draws, *way, studies=studies)), spread
 
-    def curve(self, result: Result, target: float | str | None) -> list[Part]:
+    def system(self, names: Names, blame: Blame) -> list[Part]:
+        model, query, measure = self.asked.model, self.asked.query, self.measure
+        label, down = None, query.down
+        if isinstance(measure, Measure):
+            label = "down" if measure.down is None else measure.down
+            down = down_condition(model, measure.down)
+        elif query.stops_at_target:
+            down = query.target
+        elif (down := conditions.indicated(query.reward)) is None:
+            label, down = "down", model.labels.get("down")
+        if down is None or not down.stateful:
+            return []
+        return sections.system(names, blame, label if isinstance(label, str) else None, down)
+
+    def curve(self, target: float | str | None) -> list[Part]:
         if not self.over_time:
-            hint = " Give times for one." * (type(self.measure) in _OVER_TIME)
-            what = "a property" if isinstance(self.measure, Property) else result.measure
-            if isinstance(self.measure, TimedMeasure):
-                what += " at time 0"
-            return why_not(f"No curve over time is drawn for {what}.{hint}")
+            return []
         try:
             found = sweeps.sweep(
                 self.asked.model,
@@ -214,26 +244,32 @@ class _Inquiry:
                 **self.rough("curve", _CURVE_SHARE),
             )
         except UnsupportedError as refusal:
-            return _refused(refusal)
+            self.gaps["no curve"] = refusal.cause
+            return []
         return sections.curve(found)
 
-    def sensitivities(self) -> tuple[Result | None, list[Part]]:
+    def sensitivities(self) -> Result | None:
         if not self.asked.model.parameters:
-            return None, why_not("The model has no real parameter to take a derivative in.")
+            return None
+        job = self.job("sensitivities", paths=None)
         try:
-            result = api.with_sensitivities(self.job("sensitivities", paths=None), "auto", {})
+            result, found = analysis.answer(job, "auto", {}, rel_error=max(job.rel_error, _ROUGH))
         except UnsupportedError as refusal:
-            return None, _refused(refusal)
-        return result, sections.sensitivities(result)
+            self.gaps["no sensitivities"] = refusal.cause
+            return None
+        if all(math.isnan(each.derivative) for each in found.values()):
+            self.gaps["no sensitivities"] = next(iter(found.values())).note
+        return dataclasses.replace(result, sensitivities=found)
 
-    def causes(self) -> tuple[Explanation | None, list[Part]]:
-        from jaxrare.studies.causes.explanation import explain
-
+    def causes(self) -> Explanation | None:
         try:
             found = explain(self.asked.model, self.measure, **self.rough("causes"))
         except UnsupportedError as refusal:
-            return None, _refused(refusal)
-        return found, sections.causes(found)
+            self.gaps["no causes"] = refusal.cause
+            return None
+        if not (found.modes or found.importances):
+            self.gaps["no causes"] = found.note
+        return found
 
     def record(self, result: Result) -> dict[str, Any]:
         job, measure = self.asked, self.measure
@@ -270,29 +306,13 @@ class _Inquiry:
         }
 
 
-def _refused(refusal: UnsupportedError) -> list[Part]:
-    return why_not(f"This does not apply here: {refusal.cause}. {refusal.hint}".strip())
-
-
-def _tuning(result: Result, run: Run | None, method: str | Proposal) -> list[Part]:
-    if result.method in ("solve", "proof"):
-        return why_not("Nothing was tuned, because nothing was simulated.")
-    if not isinstance(method, str):
-        return why_not("The proposal was given, and used as it was.")
-    if run is None or run.estimator is None:
-        return why_not("Tuning did not come to an end.")
-    if run.estimator.history:
-        return sections.tuning(run.estimator.history)
-    if result.method == "learned":
-        return why_not("Failures are common enough here that paths were not steered.")
-    return why_not(f"The method {result.method} has no gradient steps to show.")
+def _tuning(run: Run | None) -> list[Part]:
+    return sections.tuning(run.estimator.history) if run and run.estimator else []
 
 
 def _weights(result: Result, run: Run | None, explained: Explanation | None) -> list[Part]:
-    if result.method in ("solve", "proof"):
-        return why_not("The answer has no weights, because no path was drawn for it.")
     if run is None or run.tally is None:
-        return why_not("No path scored, so there are no weights to show.")
+        return []
     alike = explained and explained.result.method == result.method
     singles = sections.weights(explained.weights) if explained and alike else []
     return [*sections.sample(result, run.estimator, run.tally), *singles]
@@ -300,17 +320,23 @@ def _weights(result: Result, run: Run | None, explained: Explanation | None) -> 
 
 def _picture(figure: Figure) -> str:
     """As an image, a figure can neither run a script nor share an id with another."""
+    figure.set_figwidth(_FIGURE_WIDTH)
     return f"data:image/svg+xml;base64,{base64.b64encode(plots.rendered(figure, 'svg')).decode()}"
 
 
 def _fact(value: Any) -> str:
     if isinstance(value, Mapping):
-        return ", ".join(f"{name}={_fact(item)}" for name, item in value.items())
+        return listed((f"{name}={_fact(item)}" for name, item in value.items()), _MOST_FACTS)
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _render(
-    model: Model, result: Result, body: dict[str, list[Part]], facts: dict[str, Any]
+    model: Model,
+    result: Result,
+    checks: list[Check],
+    blame: Blame,
+    body: dict[str, list[Part]],
+    facts: dict[str, Any],
 ) -> str:
     import jinja2
 
@@ -321,17 +347,43 @@ def _render(
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
     document = {"format": RECORD_FORMAT, **facts, "result": result.to_dict()}
     shown = {name: _fact(value) for name, value in facts.items() if value not in (None, {})}
+    shown = {"answered by": display.card(result)[-1][1], **shown}
+    verdicts = (
+        [(result.target.verdict, f"a target of {display.requirement(result.target)}")]
+        if result.target
+        else []
+    )
+    if len(checks) > _MOST_VERDICTS:
+        met = sum(check.verdict == "met" for check in checks)
+        verdicts.append(
+            (
+                overall(c.verdict for c in checks),
+                f"the requirements, of which {met} of {len(checks)} are met",
+            )
+        )
+    else:
+        verdicts += [(check.verdict, check.title) for check in checks]
     return template.render(
         model=model.name,
         constants=display.assignments(model.constants),
         result=result,
-        question=display.title(result.measure, result.time),
+        question=sections.question(result),
+        words=sections.in_words(result),
+        main_causes=sections.main_causes(blame),
         value=display.value(result),
-        meaning=sections.meaning(result),
-        verdict=result.target and display.verdict(result.target),
-        card=display.card(result)[1:],
-        notes=[*display.advice(result), *display.assumed([result])],
-        body=body,
+        meaning=f"{sections.meaning(result)} Its status is {result.status}.",
+        verdicts=[
+            (outcome, f"{outcome.replace('_', ' ').capitalize()}: {text}")
+            for outcome, text in verdicts
+        ],
+        card=[
+            row
+            for row in display.card(result)[1:]
+            if row[0] not in ("that is", "target", "method", "status")
+        ],
+        notes=display.advice(result),
+        assumed=display.assumed([result]),
+        body={heading: parts for heading, parts in body.items() if parts},
         record=[(n if " " in n else n.replace("_", " "), text) for n, text in shown.items()],
         json=json.dumps(strict_json(document), indent=1, allow_nan=False, default=float),
     )

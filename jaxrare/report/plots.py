@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,43 +9,60 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from jaxrare.results import display
-from jaxrare.results.result import Result
+from jaxrare.model.description import Element
 from jaxrare.studies.plots import COLOURS, literal, new_figure, scale
 
 if TYPE_CHECKING:
-    from jaxrare.results.findings import Share
     from jaxrare.tuning.gradient import Step
 
-MOST_BARS = 12
+_MOST_NODES, _MOST_LABELS = 150, 30
+_RED, _GREY = "#b3261e", "#8a8a8a"
 
 
-def _bars(names: Sequence[str], values: Sequence[float], reaches: Any, label: str) -> Figure:
-    figure, (axes,) = new_figure(0.9 + 0.3 * len(names))
-    colours = [COLOURS[value < 0] for value in values]
-    axes.barh(range(len(names)), values, 0.62, xerr=reaches, color=colours, ecolor="#222")
-    axes.set_yticks(range(len(names)), [literal(name, 44) for name in names])
-    axes.tick_params(axis="y", length=0)
-    axes.grid(axis="y", visible=False)
-    axes.invert_yaxis()
-    axes.set_xlabel(label)
-    return figure
+def network(element: Element, shares: Sequence[float]) -> tuple[Figure, int]:
+    """A map, with what has a share in red; and how many nodes it leaves out."""
+    import networkx
 
-
-def shares(ranking: Sequence[Share]) -> Figure:
-    ranking = ranking[:MOST_BARS]
-    values = 100 * np.array([item.share for item in ranking])
-    reaches = np.abs(100 * np.array([item.interval for item in ranking]).T - values)
-    return _bars([item.name for item in ranking], values.tolist(), reaches, "share, in %")
-
-
-def elasticities(result: Result) -> Figure | None:
-    known = [(n, s) for n, s in display.by_elasticity(result) if math.isfinite(s.elasticity)]
-    if not (known := known[:MOST_BARS]):
-        return None
-    errors = np.nan_to_num([s.elasticity_error for _, s in known], posinf=0)
-    label = "elasticity: % of change in the answer for 1% in the parameter"
-    return _bars([n for n, _ in known], [s.elasticity for _, s in known], 2 * errors, label)
+    graph, count = networkx.Graph(), len(element.links)
+    for ends, share in zip(element.links, shares, strict=False):
+        graph.add_edge(*ends, share=max(share, graph.edges.get(ends, {}).get("share", 0)))
+    named = zip(element.children[count:], shares[count:], strict=True)
+    nodes = {child.name: share for child, share in named if share and child.name in graph}
+    marked = {(a, b): share for a, b, share in graph.edges(data="share") if share}
+    near = list(dict.fromkeys([*nodes, *(end for ends in marked for end in ends)]))
+    layers = networkx.bfs_layers(graph, near or [next(iter(graph))])
+    if (whole := len(graph)) > _MOST_NODES:
+        graph = graph.subgraph([node for layer in layers for node in layer][:_MOST_NODES])
+    apart = dict(networkx.shortest_path_length(graph))
+    far = 1 + max(max(row.values()) for row in apart.values())
+    order = sorted(graph)
+    distances = {a: {b: apart[a].get(b, far) for b in order} for a in order}
+    start = networkx.spring_layout(
+        networkx.Graph(sorted(graph.edges)) if graph.edges else graph, seed=0
+    )
+    at = networkx.kamada_kawai_layout(
+        graph, distances, {n: start.get(n, np.zeros(2)) for n in order}
+    )
+    figure, (axes,) = new_figure(3.2 if whole < 12 else 5.0)
+    axes.set_axis_off()
+    axes.margins(0.1)
+    box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0.6}
+    for a, b, share in graph.edges(data="share"):
+        line = np.array([at[a], at[b]])
+        axes.plot(*line.T, color=_RED if share else _GREY, linewidth=2 + 4 * share if share else 1)
+        if share:
+            style: Any = {"color": _RED, "bbox": box | {"linewidth": 0}, "weight": "bold"}
+            x, y = line.mean(axis=0)
+            axes.text(x, y, f"{share:.0%}", ha="center", va="center", size=9, **style)
+    for node in order:
+        colour = _RED if node in nodes else "#333"
+        axes.plot(*at[node], "o", color=colour, markersize=3)
+        if len(order) <= _MOST_LABELS or node in near:
+            text = literal(node, 20) + (f" {nodes[node]:.0%}" if node in nodes else "")
+            style = {"color": colour, "bbox": box | {"edgecolor": colour}}
+            x, y = at[node]
+            axes.text(x, y, text, ha="center", va="center", size=9, **style)
+    return figure, whole - len(order)
 
 
 def tuning(history: Sequence[Step]) -> Figure:

@@ -116,6 +116,9 @@ def duration(hours: float) -> str:
 
 
 def _rounded(amount: float) -> str:
+    if 1e9 <= amount < 9.99e14:
+        size, word = (1e12, "trillion") if amount >= 9.995e11 else (1e9, "billion")
+        return f"{amount / size:.3g} {word}"
     return f"{float(f'{amount:.3g}'):,.0f}" if 100 <= amount < 1e9 else f"{amount:.3g}"
 
 
@@ -213,15 +216,17 @@ def by_elasticity(result: Result) -> list[tuple[str, Sensitivity]]:
     return sorted(found, key=lambda s: 1 if math.isnan(s[1].elasticity) else -abs(s[1].elasticity))
 
 
+def held_fixed(parameters: Mapping[str, str]) -> list[str]:
+    """A note on the shares among some parameters, which are given by the names to show."""
+    held = "The other modes' shares are held fixed, so the part's whole failure rate moves with it."
+    return grouped((shown, held) for shown, name in parameters.items() if name.endswith(".share"))
+
+
 def sensitivity_notes(result: Result) -> list[str]:
     if result.sensitivities == {}:
         return ["The model has no real parameter to take a derivative in."]
     notes = grouped((name, found.note) for name, found in by_elasticity(result))
-    held = "The other modes' shares are held fixed, so the part's whole failure rate moves with it."
-    shares = (
-        n for n, s in by_elasticity(result) if n.endswith(".share") and not math.isnan(s.derivative)
-    )
-    notes += grouped((name, held) for name in shares)
+    notes += held_fixed({n: n for n, s in by_elasticity(result) if not math.isnan(s.derivative)})
     if result.complement and result.sensitivities:
         notes.append(f"These are the sensitivities of the {result.complement.measure}.")
     return notes

@@ -66,6 +66,7 @@ class Explanation:
         cut_sets: The likeliest minimal cut sets of independent parts.
         weights: The scores of a sample of paths over their mean, misses included.
         note: Why the rankings are empty or less precise than was asked for, if they are.
+        conditions: The expression behind each name, for the report to put in the model's words.
     """
 
     result: Result
@@ -77,10 +78,15 @@ class Explanation:
     cut_sets: tuple[CutSet, ...] = ()
     weights: tuple[float, ...] = dataclasses.field(default=(), repr=False)
     note: str = ""
+    conditions: Mapping[str, Any] = dataclasses.field(
+        default_factory=dict, repr=False, compare=False
+    )
 
     def to_dict(self) -> dict[str, Any]:
         """With only what JSON allows."""
-        fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
+        fields = dataclasses.asdict(dataclasses.replace(self, conditions={}))
+        fields = {name: found for name, found in fields.items() if name != "conditions"}
+        fields["result"] = self.result.to_dict()
         return strict_json({"format": FINDINGS_FORMAT, **fields})
 
     def __str__(self) -> str:

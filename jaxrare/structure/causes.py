@@ -23,6 +23,7 @@ class Causes:
 
     Attributes:
         modes: The name of each cut set. A term with too many of them stands whole.
+        conditions: The cut set of each name.
         components: The variables, less those that only keep books for others, as a queue does.
     """
 
@@ -43,6 +44,7 @@ class Causes:
             if name != "down" and not (len(cuts) == 1 and condition is model.labels.get("down")):
                 labels.setdefault(conditions.normal_form(condition), name)
         self.modes = [_name(cut, labels) for cut in cuts]
+        self.conditions = dict(zip(self.modes, cuts, strict=True))
         self._holds = chain.program(cuts, "bool")
         self._bears = np.array([np.isin(names, list(m.scope)) for m in found], np.float32).T
         read, writes = np.isin(names, list(expr.variables_of(*cuts))), chain.writes > 0

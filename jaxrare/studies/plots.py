@@ -11,9 +11,10 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import ticker
+from matplotlib import font_manager, ft2font, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from jaxrare.errors import InvalidInputError, Place
 from jaxrare.files import FilePath, file_name
@@ -53,9 +54,31 @@ def new_figure(height: float = 3.8, panels: int = 1) -> tuple[Figure, list[Axes]
     return figure, every
 
 
+def _fonts_for(characters: set[str]) -> list[str]:
+    """Installed families that have the characters which Matplotlib's own font lacks."""
+
+    def lacks(path: str, wanted: set[str]) -> set[str]:
+        try:
+            font = ft2font.FT2Font(path)
+        except (OSError, RuntimeError):  # Matplotlib's list of fonts outlives their files
+            return wanted
+        return {each for each in wanted if not font.get_char_index(ord(each))}
+
+    found: list[str] = []
+    left = lacks(font_manager.findfont(font_manager.FontProperties()), characters)
+    plain = (f for f in font_manager.fontManager.ttflist if "Last Resort" not in f.name)
+    for font in sorted(plain, key=lambda f: ("Sans" not in f.name, f.weight != 400, f.name)):
+        if left and (rest := lacks(font.fname, left)) != left:
+            found, left = [*found, font.name], rest
+    return found
+
+
 def rendered(figure: Figure, kind: str, dpi: int = 150) -> bytes:
     """In SVG, text stays text, so a viewer's own fonts draw every script."""
-    content = io.BytesIO()
+    content, texts = io.BytesIO(), [t for t in figure.findobj(Text) if not t.get_text().isascii()]
+    if families := _fonts_for({each for text in texts for each in text.get_text()}):
+        for text in texts:
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxrare", "text.usetex": False}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

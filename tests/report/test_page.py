@@ -60,13 +60,13 @@ def hostile(tmp_path_factory):
 def test_the_page_has_the_answer_and_every_section(hostile):
     _, result, page = hostile
     assert_matches(result, models.unavailability(1e-3))
-    assert "at most 1e-08: met" in page.under[""]
+    assert "Met: a target of at most 1e-08" in page.under[""]
     assert "converged" in page.under[""]
-    assert page.pictures.keys() == {"Over time", "Why it fails", "What to improve", "Weights"}
+    assert page.pictures.keys() == {"Over time", "Weights"}
     assert f"{models.interval_unavailability(10):.2e}"[:3] in page.under["Over time"]
-    assert "100%" in page.under["Why it fails"]
-    assert "2.997" in page.under["What to improve"]
-    assert "without training" in page.under["Tuning"]
+    assert "100.0%" in page.under["Why it fails"]
+    assert "[/b]+3%" in page.under["What to improve"]
+    assert "Tuning" not in page.under
     assert f"{result.paths:,}" in page.under["Weights"]
 
 
@@ -74,9 +74,9 @@ def test_the_page_asks_for_nothing_and_names_stay_text(hostile):
     _, _, page = hostile
     assert not page.tags & {"script", "iframe", "object", "b", "svg", "a"}
     assert all(address.startswith("data:") for address in page.addresses)
-    assert all(name in page.text for name in models.HOSTILE[:-1])
-    assert "=1+1" in page.pictures["Why it fails"][0]
-    assert all(name in page.pictures["What to improve"][0] for name in ("[/b]", "$x$"))
+    assert all(name in page.text for name in models.HOSTILE[:4])
+    assert "=1+1" in page.under["Why it fails"]
+    assert all(name in page.under["What to improve"] for name in ("[/b]", "$x$"))
 
 
 def test_the_record_repeats_the_run(hostile):
@@ -90,13 +90,11 @@ def test_the_record_repeats_the_run(hostile):
     assert record["versions"]["jaxrare"] == rare.__version__
 
 
-def test_a_section_that_does_not_apply_says_why(tmp_path):
+def test_a_section_with_nothing_to_show_is_left_out(tmp_path):
     _, page = report(tmp_path, models.triple(), rare.MTTF(down="false"))
     assert not page.pictures
     assert "proved" in page.under[""]
-    assert "Give times" in page.under["Over time"]
-    assert "nothing was simulated" in page.under["Tuning"]
-    assert "no path was drawn" in page.under["Weights"]
+    assert list(page.under) == ["", "To repeat the run"]
 
 
 def test_a_run_without_time_gives_a_page_without_a_promise(tmp_path):
@@ -106,8 +104,9 @@ def test_a_run_without_time_gives_a_page_without_a_promise(tmp_path):
     )
     assert not result.status.is_promise
     assert "This is no promise" in page.under[""]
-    assert "undecided" in page.under[""]
-    assert "These shares are no promise" in page.under["Why it fails"]
+    assert "Undecided" in page.under[""]
+    assert "Why it fails" not in page.under
+    assert "no causes" in page.under["To repeat the run"]
 
 
 def test_a_history_with_steps_that_saw_no_failure_is_drawn():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place
 from jaxrare.formats.galileo import caveats, dialects, doubts, readings
+from jaxrare.formats.galileo.description import describe
 from jaxrare.formats.galileo.dormancy import Dormancy
 from jaxrare.formats.galileo.events import Events
 from jaxrare.formats.galileo.layout import Layout
@@ -95,6 +97,7 @@ def read(
         parameters={name: value for name, value in values.parameters.items() if name in used},
         constants=dict(values.constants),
         labels=labels,
+        describe=functools.partial(describe, layout),
         assumptions=tuple(tree.assumptions),
         unused=(*tree.unused, *idle),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Set
 from pathlib import PurePath
@@ -18,6 +19,7 @@ from jaxrare.formats.openpsa.formulas import Formulas, house_value
 from jaxrare.formats.openpsa.numbers import MISSION_TIME, Numbers
 from jaxrare.formats.openpsa.parts import Parts
 from jaxrare.model import expr
+from jaxrare.model.description import Description
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Model
 
@@ -69,6 +71,7 @@ def read(
         uncertain={name: law for name, law in reading.numbers.uncertain.items() if name in used},
         constants=reading.numbers.constants,
         labels=reading.labels,
+        describe=functools.partial(Description.of_events, reading.parts.variables, reading.labels),
         hours_per_unit=1.0,
         assumptions=(*reading.assumptions(), *documents.files.assumptions),
         unused=tuple(reading.unused()),

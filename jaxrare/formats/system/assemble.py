@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.system import goals, networks, schema, uncertain
+from jaxrare.formats.system.description import describe
 from jaxrare.formats.system.document import MAX_PARTS, Document, Key, dotted
 from jaxrare.formats.system.failure import Failures
 from jaxrare.formats.system.inventory import Inventory
@@ -71,6 +73,7 @@ def assemble(
         },
         uncertain={name: law for name, law in values.uncertain.items() if name in read},
         labels=labels,
+        describe=functools.partial(describe, layout),
         formulas=formulas,
         hours_per_unit=values.hours,
         assumptions=(*document.assumptions, *assumed),

@@ -73,7 +73,7 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
                     note = ""
                     break
         modes, components = shares.totals(job.confidence)
-        regimes = _regimes(job, plan.simulations.exploration.made)
+        regimes, named = _regimes(job, plan.simulations.exploration.made)
     return Explanation(
         result=run.result,
         modes=modes,
@@ -82,20 +82,22 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
         regimes=regimes,
         weights=tuple(weights),
         note=note if modes else _NOT_RARE,
+        conditions=named | shares.causes.conditions,
     )
 
 
-def _regimes(job: Job, pilot: Pilot | None) -> tuple[Share, ...]:
+def _regimes(job: Job, pilot: Pilot | None) -> tuple[tuple[Share, ...], dict[str, Any]]:
     """From the particles that checked the estimate."""
     if not (pilot and pilot.ended and (rare := pilot.regimes.rare())):
-        return ()
-    from jaxrare.studies.causes.by_particles import ParticleShares
+        return (), {}
+    from jaxrare.studies.causes.by_particles import ParticleShares, regime_conditions
 
-    return ParticleShares(pilot.estimator, None, rare).rankings(job, rough=True)[0][0]
+    rankings, _ = ParticleShares(pilot.estimator, None, rare).rankings(job, rough=True)
+    return rankings[0], regime_conditions(pilot.estimator)
 
 
 def _by_particles(job: Job, run: Run) -> Explanation:
-    from jaxrare.studies.causes.by_particles import ParticleShares
+    from jaxrare.studies.causes.by_particles import ParticleShares, regime_conditions
 
     estimator = run.estimator
     causes = Causes(estimator.setting, job.model, estimator.step.condition)
@@ -104,7 +106,12 @@ def _by_particles(job: Job, run: Run) -> Explanation:
     regimes, modes, components = rankings
     note = _NO_SEQUENCES if precise else f"{_OUT_OF_TIME} {_NO_SEQUENCES}"
     return Explanation(
-        result=run.result, modes=modes, components=components, regimes=regimes, note=note
+        result=run.result,
+        modes=modes,
+        components=components,
+        regimes=regimes,
+        note=note,
+        conditions=regime_conditions(estimator) | causes.conditions,
     )
 
 

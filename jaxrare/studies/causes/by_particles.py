@@ -8,6 +8,7 @@ import itertools
 import numpy as np
 
 from jaxrare.deadline import CancelledError
+from jaxrare.model.expr import Expr
 from jaxrare.results.findings import Share
 from jaxrare.samplers.job import Job
 from jaxrare.samplers.particles.ensemble import ENDS, GAIN, Generation, joined, taken
@@ -19,6 +20,11 @@ from jaxrare.structure.causes import Causes
 _SEED = 2**16 + 2  # a use that no tuning has
 _FEWEST, _LARGE = 24, 0.25  # replications; a smaller share needs only the error of one this large
 _NUDGE = 1e-3
+
+
+def regime_conditions(estimator: Ensembles) -> dict[str, Expr]:
+    name, conditions = RegimeShares(estimator.step).name, estimator.step.regimes.conditions
+    return {name(number): condition for number, condition in enumerate(conditions)}
 
 
 class ParticleShares:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxrare import solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import UnsupportedError
+from jaxrare.model import expr
 from jaxrare.results.findings import CutSet, Explanation, Importance
 from jaxrare.run import plan, ratios
 from jaxrare.run.workers import within_time
@@ -50,13 +51,24 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
     cut_sets = tuple(
         CutSet(tuple(map(failure, states)), chance) for states, chance in found.cut_sets
     )
+    conditions = {
+        part.name: expr.any_of(expr.var(name) != 0 for name in names if name in known)
+        for part, (names, *_) in zip(importances, found.modules, strict=True)
+    }
+    starts = {variable.name: variable.start for variable in job.model.variables}
+    for cut, (states, _) in zip(cut_sets, found.cut_sets, strict=True):
+        moved = ((n, v) for state in states for n, v in state.items() if v != starts.get(n, v))
+        conditions[" & ".join(cut.failures)] = expr.all_of(expr.var(n) == v for n, v in moved)
     static = all(event.immediate for event in job.model.events)
     pathless = job.model.has_clocks or static or len(importances) > _MOST_PARTS
     if pathless and isinstance(method, str) and method == "auto":
         explained = Explanation(result=plan.answer(job, method, options), note=_NO_PATHS)
     else:
         explained = analysis.answer(job, method, options)
-    return dataclasses.replace(explained, importances=importances, cut_sets=cut_sets)
+    conditions |= explained.conditions
+    return dataclasses.replace(
+        explained, importances=importances, cut_sets=cut_sets, conditions=conditions
+    )
 
 
 def _importances(job: Job) -> solver.Importances | None:
