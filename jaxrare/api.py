@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxrare import memory
+from jaxrare.engine import devices
 from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.result import Interrupted, Result
@@ -36,6 +37,7 @@ def estimate(
     sensitivities: bool = False,
     progress: Callable[[Progress], None] | None = None,
     client: Any = None,
+    device: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Estimate a measure, with an interval and a status that says whether to trust it.
@@ -56,6 +58,8 @@ def estimate(
         sensitivities: Also find the derivative and the elasticity in every real parameter.
         progress: Called now and then while the run goes on.
         client: A Dask client, to sample on its workers.
+        device: "cpu", "gpu" or "auto", the default, which starts on the CPU and moves to the GPU
+            once the work that is left pays for compiling there.
         checkpoint: A file that the run is saved to as it goes, and resumed from if it exists.
 
     Returns:
@@ -83,6 +87,7 @@ def estimate(
         seed=seed,
         progress=progress,
         client=client,
+        device=devices.default_choice.get() if device is None else device,
         checkpoint=checkpoint,
     )
     goal = None if target is None else targets.Target.read(target, job)

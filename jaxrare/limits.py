@@ -26,6 +26,11 @@ class Limits:
     process_work = 3e9  # that pays for starting another process
     process_bytes = 5e8  # that one may take
 
+    # A card. Starting it and compiling for it take about ten seconds.
+    card_work = 3e10  # left for each core, from which moving pays: fifteen seconds or more
+    card_seconds = 30  # allowed for a run, under which too little would be left after moving
+    groups = 1024  # of a chunk's lanes, whose sums come back: enough for an error, and quick to add
+
     # The stopping rule.
     fewest_hits = 50  # scores, under which a mean is too far from normal
     spread_over = 15  # groups that the variance must come from, unless none of them matters

@@ -29,7 +29,7 @@ from jaxrare.cli import (
     terminal,
     tune,
 )
-from jaxrare.engine import cache
+from jaxrare.engine import cache, devices
 from jaxrare.errors import JaxrareError
 from jaxrare.version import __version__
 
@@ -116,6 +116,7 @@ def main() -> None:
     # Importing and tracing make many objects that stay, which the collector would keep scanning.
     gc.set_threshold(200_000, 10, 10)
     cache.wanted = True
+    devices.take_sparingly()
     # Start-up is all processor time. A process's age would count the shell that became it.
     code = run(sys.argv[1:], time.process_time())
     for stream in (sys.stdout, sys.stderr):

@@ -56,6 +56,7 @@ _ENCODING = "The files' encoding, where it is neither UTF nor Windows-1252."
 _INCLUDE = "A further Open-PSA file that belongs to the model. It may be repeated."
 _METHOD = "Such as learned, bfb or crude. The default is auto."
 _REL_ERROR = "The interval's half-width over the value to reach."
+_DEVICE = "cpu, gpu, or auto to move to a GPU when that pays."
 _PATHS = "Draw this many paths, in place of --rel-error."
 
 
@@ -96,6 +97,7 @@ class Precision:
     confidence: Annotated[float, text("--confidence", "X", "The interval's level.")] = 0.95
     max_seconds: MaxSeconds = 60.0
     max_memory: MaxMemory = None
+    device: Annotated[str, text("--device", "KIND", _DEVICE)] = "auto"
     seed: Seed = 0
 
 

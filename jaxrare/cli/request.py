@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from jaxrare import formats, memory
 from jaxrare.cli import options as opt
+from jaxrare.engine import devices
 from jaxrare.errors import InvalidInputError, Place, TooLargeError
 from jaxrare.files import require_replaceable, require_writable
 from jaxrare.formats import python, units
@@ -226,9 +227,10 @@ def require_output(output: str, kind: str | None, model: Model, proposal: str | 
 
 
 def settings(budget: opt.Precision) -> dict[str, Any]:
-    """The budget as the library's arguments. Its limit on memory holds from now on."""
+    """The budget as the library's arguments. Its memory and its device hold from now on."""
     given = dataclasses.asdict(budget)
     memory.limit_to(given.pop("max_memory"))
+    devices.default_choice.set(devices.require_choice(given.pop("device")))
     return given | ({"paths": count("--paths", given["paths"])} if "paths" in given else {})
 
 

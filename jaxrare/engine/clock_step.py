@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrare.engine import draw
+from jaxrare.engine import devices, draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.draw import look_up
 from jaxrare.engine.dynamics import Function
@@ -152,7 +152,7 @@ def unwound(dynamics: ClockDynamics, paths: Paths, running: Array) -> tuple[Arra
 
 def wind(dynamics: ClockDynamics, paths: Paths, event: Array, hazard: Array) -> Paths:
     """Set a clock to fire when its cumulative hazard reaches `hazard`."""
-    delay = draw.once(dynamics.laws.delay(event, hazard))
+    delay = draw.settled(dynamics.laws.delay(event, hazard))
     return paths._replace(left=jnp.where(dynamics.one_hot(event), delay, paths.left))
 
 
@@ -166,6 +166,7 @@ def race(
     dynamics: ClockDynamics, paths: Paths, speeds: Array, waits: Array, limit: Array
 ) -> tuple[Array, Array]:
     """The time to the next event, and that event; or `limit` and none, if that is sooner."""
+    waits = draw.settled(waits) if devices.on_card() else waits
     wait = jnp.minimum(waits.min(axis=0), limit)
     due = (waits <= wait) | ((dynamics.slack > 0) & (paths.left - speeds * wait <= dynamics.slack))
     return wait, dynamics.first_of(due & (waits < jnp.inf))

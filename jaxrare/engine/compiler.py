@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import functools
 import threading
 import time
@@ -14,13 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.engine import cache
+from jaxrare.engine import cache, devices
 from jaxrare.errors import UnsupportedError
 
 _Args = ParamSpec("_Args")
 _Out = TypeVar("_Out")
 
-_ACCELERATOR_LANES = 64
 _KEPT = 48  # compiled programs held in memory, for each device
 
 # Measured on the sampling loop: wide vectors and no library reductions double its speed, and the
@@ -41,6 +41,7 @@ _SKIPPED_PASSES = (
 )
 
 _lock = threading.RLock()
+_tracing = contextvars.ContextVar("tracing", default=False)
 _spent = {"seconds": 0.0, "programs": 0}
 
 
@@ -81,12 +82,6 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | float)
 
 
-def current_device() -> Any:
-    """Where this thread's programs run: the device of `jax.default_device`, or the first."""
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
-
-
 def thoroughly(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
     """Mark a function as one that runs for long: it compiles slower, and may run twice as fast."""
     _thorough.add(function)
@@ -98,12 +93,8 @@ def _cpu_options(function: Callable[..., Any]) -> dict[str, Any]:
     return options if function in _thorough else options | _QUICK_TO_COMPILE
 
 
-def lane_scale() -> int:
-    """How many times more lanes than a CPU core the device needs to be kept busy."""
-    return 1 if current_device().platform == "cpu" else _ACCELERATOR_LANES
-
-
-def _compile(lowered: Any, wanted: dict[str, Any]) -> Any:
+def _compile(traced: Any, wanted: dict[str, Any]) -> Any:
+    lowered = traced.lower()
     options = {name: value for name, value in wanted.items() if name not in _unknown_options}
     while True:
         try:
@@ -136,15 +127,25 @@ def _build(
         nonlocal outputs
         rest = iter(values)
         positional, named = tree.unflatten([next(rest) if leaf is None else leaf for leaf in fixed])
-        leaves, outputs = jax.tree.flatten(function(*positional, **named))
+        token = _tracing.set(True)
+        try:
+            leaves, outputs = jax.tree.flatten(function(*positional, **named))
+        finally:
+            _tracing.reset(token)
         return leaves
 
     flat.__name__ = function.__name__
-    lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-    executable = _compile(lowered, _cpu_options(function) if device.platform == "cpu" else {})
+    traced = jax.jit(flat).trace(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+    executable = _compile(traced, _cpu_options(function) if device.platform == "cpu" else {})
     _spent["programs"] += 1
     _spent["seconds"] += time.perf_counter() - began
     return executable, outputs
+
+
+def _within_reach(array: Any, device: Any) -> Any:
+    """A caller's array may be tied to another device."""
+    elsewhere = not isinstance(array, np.ndarray | np.generic) and array.device != device
+    return np.asarray(array) if elsewhere else array
 
 
 def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
@@ -152,31 +153,37 @@ def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
 
     @functools.wraps(function)
     def run(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
+        if _tracing.get():
+            return function(*args, **kwargs)
         leaves, tree = jax.tree.flatten((args, kwargs))
         traced = [_is_array(leaf) for leaf in leaves]
         arrays = [leaf for leaf, flag in zip(leaves, traced, strict=True) if flag]
         fixed = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
         arrays = [np.float64(a) if type(a) is float else a for a in arrays]
         refuse_tracers(arrays)
-        key = (function, tree, fixed, tuple((a.shape, a.dtype) for a in arrays), current_device())
-        with double_precision():
+        device, shapes = devices.current(), tuple((a.shape, a.dtype) for a in arrays)
+        key = (function, tree, fixed, shapes, device, devices.on_card())
+        with double_precision(), jax.default_device(device):
             with _lock:
                 if (program := _programs().get(key)) is None:
-                    program = _programs()[key] = _build(*key)
+                    program = _programs()[key] = _build(*key[:-1])
             executable, outputs = program
-            return outputs.unflatten(executable(*arrays))
+            return outputs.unflatten(executable(*(_within_reach(a, device) for a in arrays)))
 
     return run
 
 
 def to_host(tree: Any) -> Any:
     """A pytree with NumPy arrays in place of JAX ones, which keep 64 bits in any mode."""
+    for leaf in jax.tree.leaves(tree) if devices.on_card() else ():
+        if isinstance(leaf, jax.Array):
+            leaf.copy_to_host_async()
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
 
 
 def to_device(tree: Any) -> Any:
     """A pytree with its arrays on the device, so that calls do not copy them again."""
-    with double_precision():
+    with double_precision(), jax.default_device(devices.current()):
         return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
 
 

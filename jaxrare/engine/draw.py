@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt64
 
+from jaxrare.engine import devices
+
 _Tree = TypeVar("_Tree")
 
 _TICKETS = 2.0**30
+_GOLDEN, *_STIRRERS = np.uint64([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB])
 _SCANNED = 32  # longer lists are searched in two levels
 
 
@@ -35,14 +38,36 @@ def new_stream(seed: np.random.SeedSequence, lanes: int) -> Stream:
 def uniform(stream: Stream) -> tuple[Stream, Float[Array, " lanes"]]:
     """The advanced stream, and 52 random bits strictly between 0 and 1."""
     low, high = stream
-    bits = ((low + high) >> 12).astype(jnp.int64)
+    bits = low + high
     mixed = high ^ low
     low = ((low << 24) | (low >> 40)) ^ mixed ^ (mixed << 16)
-    return Stream(low, (mixed << 37) | (mixed >> 27)), (bits.astype(jnp.float64) + 0.5) * 2.0**-52
+    return Stream(low, (mixed << 37) | (mixed >> 27)), _fraction(bits)
+
+
+def _fraction(bits: Array) -> Array:
+    return ((bits >> 12).astype(jnp.int64).astype(jnp.float64) + 0.5) * 2.0**-52
+
+
+def scrambled(word: UInt64[Array, " lanes"], count: int) -> UInt64[Array, "count lanes"]:
+    """The first outputs of SplitMix64 (Steele, Lea and Flood) from each word."""
+    bits = word + np.arange(1, count + 1, dtype=np.uint64)[:, None] * _GOLDEN
+    bits = (bits ^ (bits >> 30)) * _STIRRERS[0]
+    bits = (bits ^ (bits >> 27)) * _STIRRERS[1]
+    return bits ^ (bits >> 31)
+
+
+def many(stream: Stream, count: int) -> tuple[Stream, Float[Array, "count lanes"]]:
+    """Many numbers for each lane at once, for one turn of its stream."""
+    return uniform(stream)[0], _fraction(scrambled(stream.low + stream.high, count))
 
 
 def once(value: _Tree) -> _Tree:
-    """Make XLA compute a value once. Otherwise it repeats cheap work inside every user of it."""
+    """Make a CPU compute a value once. Otherwise XLA repeats cheap work inside every user of it."""
+    return value if devices.on_card() else settled(value)
+
+
+def settled(value: _Tree) -> _Tree:
+    """`once` on every device, for what a choice rests on: copies of it might round differently."""
     return jax.lax.optimization_barrier(value)
 
 
@@ -91,8 +116,8 @@ def choose(
     total = masses.sum(axis=0) + other
     total = once(total)
     scale = once(_TICKETS / jnp.where(total > 0, total, 1))
-    tickets = once(jnp.ceil(masses * scale).astype(jnp.int32))
-    spare = jnp.where(total > 0, jnp.ceil(other * scale).astype(jnp.int32), 1)
+    tickets = settled(jnp.ceil(masses * scale).astype(jnp.int32))
+    spare = settled(jnp.where(total > 0, jnp.ceil(other * scale).astype(jnp.int32), 1))
     count = (once(tickets.sum(axis=0, dtype=jnp.int32)) + spare).astype(jnp.float64)
     index = once(_holder(tickets, once((u * count).astype(jnp.int32))))
     held = jnp.where(index < len(masses), pick(tickets, index), spare)

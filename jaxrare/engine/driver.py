@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -11,12 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare import deadline
+from jaxrare.engine import devices
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.compiler import lane_scale, to_host
+from jaxrare.engine.compiler import to_host
+from jaxrare.limits import Limits
 
 BLOCK = 16  # steps between looks at whether any lane is still busy
 _CACHED = 2**16  # array elements in a step of all lanes that stay in a core's cache
 _WORK_PER_CALL = 2**26  # array elements between two looks at the clock
+_WORK_PER_CARD_CALL = 2**37  # the same on a card, where most chunks then take one call
+_STEPS_PER_CARD_CALL = 2**13  # however few its lanes, each takes some tens of microseconds
+_CARD_BLOCK = 32  # at each look, a card waits for the host
+_ELEMENTWISE = 2000  # operations of a step, past which a card moves more bytes with it than without
 _Lanes = TypeVar("_Lanes")
 
 
@@ -26,6 +34,32 @@ class Call(NamedTuple):
     lanes: Any
     busy: Any
     seen: Any = None
+
+
+def _loop(step: Callable[[_Lanes], _Lanes], lanes: _Lanes, count: int) -> _Lanes:
+    return jax.lax.fori_loop(0, count, lambda _, now: step(now), lanes)
+
+
+def _elementwise(step: Callable[[_Lanes], _Lanes], like: _Lanes) -> Any:
+    """`_loop` for the elementwise form of a step, or None if it has none."""
+    from jaxrare.engine.elementwise import Elementwise, TooIntricateError
+
+    with contextlib.suppress(TooIntricateError):
+        own = Elementwise(step, like, _ELEMENTWISE)
+        return lambda lanes, count: own.lanes(_loop(own.step, own.rows(lanes), count), lanes)
+    return None
+
+
+def level(lanes: Any) -> Any:
+    """Share the paths that are `left` evenly again, until a lane has run out, and count `quota`.
+
+    Lanes then end together. A lane's sum less its quota times the mean still has the variance of
+    that many paths (Wald's identity), so lanes can serve as groups.
+    """
+    count, total = len(lanes.left), lanes.left.sum(dtype=np.int64)
+    even = (total // count).astype(np.int32) + (jnp.arange(count) < total % count)
+    left = jnp.where((lanes.left > 0).all(), even, lanes.left)
+    return lanes._replace(left=left, quota=lanes.quota + left - lanes.left)
 
 
 def repeat(
@@ -45,10 +79,13 @@ def repeat(
         pauses: From the lanes and the blocks done, whether to return to the host early.
     """
 
+    steps = functools.partial(_loop, step)
+    if devices.on_card():
+        steps = _elementwise(step, lanes) or steps
+        block, blocks = _CARD_BLOCK, jnp.maximum(blocks * block // _CARD_BLOCK, 1)
+
     def run(carry: tuple[Array, _Lanes]) -> tuple[Array, _Lanes]:
-        return carry[0] + 1, jax.lax.fori_loop(
-            0, block, lambda _, now: step(now), prepare(carry[1])
-        )
+        return carry[0] + 1, steps(prepare(carry[1]), block)
 
     def more(carry: tuple[Array, _Lanes]) -> Array:
         wanted = (carry[0] < blocks) & is_busy(carry[1])
@@ -71,11 +108,15 @@ class Driver(NamedTuple):
     @classmethod
     def of(cls, width: int, *, fewest: int = 128, most: int = 1024) -> Driver:
         fewest = 16 if 2 * width > _CACHED else fewest
-        return cls(width, power_of_two(_CACHED / width, fewest, most) * lane_scale())
+        return cls(width, power_of_two(_CACHED / width, fewest, most))
 
     def quota(self, count: int, *, uneven: bool = False) -> np.ndarray:
-        """`count` paths, shared evenly. Few of `uneven` lengths leave fewer lanes less idle."""
+        """`count` paths, shared evenly among the lanes, or on a card among their groups.
+
+        Few of `uneven` lengths leave fewer lanes less idle.
+        """
         lanes = max(self.lanes // 4, 16) if uneven else self.lanes
+        lanes = Limits.groups if devices.on_card() else lanes
         return count // lanes + (np.arange(lanes) < count % lanes)
 
     def calls(self, advance: Callable[[Any, Any], Call], lanes: Any) -> Iterator[Call]:
@@ -84,17 +125,23 @@ class Driver(NamedTuple):
         Raises:
             CancelledError: The run's time is up.
         """
-        blocks = np.int32(max(1, _WORK_PER_CALL // (self.width * self.lanes * BLOCK)))
-        call = Call(lanes, True)
+        steps = _WORK_PER_CALL // (self.width * self.lanes)
+        if devices.on_card():
+            steps = min(_WORK_PER_CARD_CALL // (self.width * self.lanes), _STEPS_PER_CARD_CALL)
+        blocks, call = np.int32(max(1, steps // BLOCK)), Call(lanes, True)
         while np.asarray(call.busy):
             deadline.check()
             yield (call := advance(call.lanes, blocks))
 
-    def finish(self, advance: Callable[[_Lanes, Any], Call], lanes: _Lanes) -> _Lanes:
-        """The lanes on the host, once none is busy."""
+    def run(self, advance: Callable[[_Lanes, Any], Call], lanes: _Lanes) -> _Lanes:
+        """The lanes once none is busy, still on their device."""
         for call in self.calls(advance, lanes):
             lanes = call.lanes
-        return to_host(lanes)
+        return lanes
+
+    def finish(self, advance: Callable[[_Lanes, Any], Call], lanes: _Lanes) -> _Lanes:
+        """The same, on the host."""
+        return to_host(self.run(advance, lanes))
 
     def refill(
         self, advance: Callable[[_Lanes], _Lanes], paths: Any

@@ -185,6 +185,7 @@ def card(result: Result) -> Rows:
     if result.target:
         rows.append(("target", verdict(result.target)))
     effort = f", {result.paths:,} paths" if result.paths else ""
+    effort += "" if result.device == "cpu" else f" on the {result.device}"
     return [*rows, ("method", f"{result.method}{effort}, {result.seconds.total:.1f} s")]
 
 

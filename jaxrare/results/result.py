@@ -126,6 +126,7 @@ class Result:
         paths: Every independent path behind the estimate, a ratio's denominator included.
         sample_relative_variance: What those paths themselves show. `relative_variance` adds the
             allowance for what no sample shows, and so is never below 1 / `paths`.
+        device: "cpu", or "gpu" and the name of the cards if they drew any of the paths.
         assumptions: What the reader had to decide about the model.
         plan: The routes that were tried, in order.
         tuning: None for a method that fits nothing.
@@ -158,6 +159,7 @@ class Result:
     complement: Result | None = None
     tuning: Tuning | None = None
     sample_relative_variance: float | None = None
+    device: str = "cpu"
 
     @property
     def relative_variance(self) -> float | None:

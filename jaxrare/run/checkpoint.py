@@ -23,6 +23,7 @@ import numpy as np
 from jaxrare import files
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
 from jaxrare.model.model import digest
+from jaxrare.run.cards import Pace
 from jaxrare.run.stopping import Sample
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
@@ -42,7 +43,9 @@ class Drawn(NamedTuple):
     Attributes:
         looked_at: The paths at the last look at the estimate, which settles when the next is due.
         first: The index and the size of the first chunk in the sample's tally.
-        first_digest: Of that chunk's own tally.
+        first_digest: Of that chunk's own tally. It was drawn on the CPU.
+        pace: That of the chunks to come, once the run has moved to the cards.
+        device: As the result names it.
     """
 
     sample: Sample
@@ -50,6 +53,8 @@ class Drawn(NamedTuple):
     looked_at: int
     first: tuple[int, int]
     first_digest: str
+    pace: Pace | None = None
+    device: str = "cpu"
 
     @classmethod
     def begun(cls, index: int, size: int, tally: Tally, earlier: Stratum | None = None) -> Drawn:
@@ -57,9 +62,15 @@ class Drawn(NamedTuple):
 
     def plus(self, size: int, tally: Tally) -> Drawn:
         if not self.sample.counts:
-            return self.begun(self.chunks, size, tally, self.sample.earlier)
+            return self.begun(self.chunks, size, tally, self.sample.earlier)._replace(
+                device=self.device
+            )
         sample = self.sample._replace(tally=_in_rows(self.sample.tally + tally))
         return self._replace(sample=sample, chunks=self.chunks + 1)
+
+    @property
+    def is_looked_at(self) -> bool:
+        return self.looked_at == self.sample.tally.paths
 
     def paths(self, estimator: Estimator) -> int:
         tally, earlier, counts = self.sample
@@ -144,7 +155,9 @@ class Checkpoint:
             whole = self._whole or stratum_of(drawn.sample.tally, estimator, again, self._job)
             if whole is None:
                 self._refuse("this checkpoint is for another method, or other options")
-            drawn = drawn._replace(sample=Sample(again, whole, False), looked_at=again.paths)
+            drawn = drawn._replace(
+                sample=Sample(again, whole, False), looked_at=again.paths, pace=None
+            )
         if self._job.paths and drawn.paths(estimator) > max(
             self._job.paths, 2 * estimator.paths_each
         ):
@@ -165,7 +178,8 @@ class Checkpoint:
             "run": self._run,
             "route": self.route,
             "scores": [int(tally.transitions), int(tally.hits)],
-            "position": drawn[1:],
+            "position": drawn[1:5],
+            "card": [drawn.pace, drawn.device],
             "earlier": earlier and dataclasses.astuple(earlier),
             "whole": dataclasses.astuple(whole),
         }
@@ -203,7 +217,9 @@ class Checkpoint:
                 chunks, _, looked_at, size, first_digest = state["position"]
                 self.stored = Drawn(Sample(tally), chunks, looked_at, (0, size), first_digest)
             else:
-                self.stored = Drawn(Sample(tally, _stratum(state["earlier"])), *state["position"])
+                pace, device = state.get("card", (None, "cpu"))
+                position = (*state["position"], pace and Pace(*pace), device)
+                self.stored = Drawn(Sample(tally, _stratum(state["earlier"])), *position)
                 self._whole, self.route = _stratum(state["whole"]), state.get("route", "")
         except OSError as error:
             self._refuse(f"the checkpoint cannot be read: {error.strerror or error}", "")

@@ -71,11 +71,13 @@ def connect(address: str) -> Iterator[Any]:
 
 
 @functools.lru_cache(maxsize=2)
-def _unpacked(packed: bytes) -> Estimator:
-    return pickle.loads(packed)
+def _drawer(packed: bytes, lanes: int) -> workers.Drawer:
+    return workers.Drawer(pickle.loads(packed), lanes)
 
 
-def _draw(version: str, packed: bytes, seed: np.random.SeedSequence, size: int) -> Tally:
+def _draw(
+    version: str, packed: bytes, lanes: int, seed: np.random.SeedSequence, size: int
+) -> Tally:
     """Runs on a worker."""
     from distributed import get_worker
 
@@ -88,16 +90,17 @@ def _draw(version: str, packed: bytes, seed: np.random.SeedSequence, size: int) 
         # Dask cannot stop a running task, but marks it when its client cancels it or dies.
         return getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
 
-    return workers.draw(_unpacked(packed), seed, size, cancelled, workers.local_devices())
+    return _drawer(packed, lanes)(seed, size, cancelled)
 
 
 class Cluster:
     """Sends the tuned estimator once, and a task for each chunk. Dask repeats what is lost."""
 
-    def __init__(self, job: Job, estimator: Estimator) -> None:
+    def __init__(self, job: Job, estimator: Estimator, lanes: int = 0) -> None:
         import cloudpickle
 
-        self._job, self._client = job, job.client
+        self._job, self._client, self._lanes = job, job.client, lanes
+        self.device = "gpu" if lanes else "cpu"
         self._pending: set[Any] = set()
         self._threads: int | None = None
         self._asked_at, self._census = time.monotonic(), _begin(self._client.nthreads, _BRIEFLY)
@@ -122,7 +125,7 @@ class Cluster:
         return self._threads or 1
 
     def submit(self, index: int, size: int) -> Any:
-        chunk = (__version__, self._packed, self._job.chunk_seed(index), size)
+        chunk = (__version__, self._packed, self._lanes, self._job.chunk_seed(index), size)
         with _explained():
             # One retry, for a chunk that was marked as cancelled while Dask moved it.
             future = self._client.submit(_draw, *chunk, pure=False, priority=-index, retries=1)

@@ -52,7 +52,7 @@ class SecondOpinion:
             return _promises[key]
         own = job.anew(seed=_OWN_SEED, rel_error=rel_error, paths=None, progress=None, client=None)
         try:
-            result = self._answer(dataclasses.replace(own, checkpoint=None))
+            result = self._answer(dataclasses.replace(own, checkpoint=None, device="cpu"))
         except UnsupportedError:
             return None
         if result.status.is_promise:

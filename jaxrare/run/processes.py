@@ -31,6 +31,8 @@ def _draw(seed: np.random.SeedSequence, size: int) -> Tally:
 class Processes:
     """New ones, which never import the caller's script."""
 
+    device = "cpu"
+
     def __init__(self, job: Job, estimator: Estimator, count: int) -> None:
         import cloudpickle
         import loky

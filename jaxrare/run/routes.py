@@ -65,6 +65,7 @@ def estimated(job: Job, query: Query, method: str, verdict: Verdict, **fields: A
         advice=" ".join(filter(None, [verdict.advice, *job.remarks])),
         paths=verdict.paths,
         transitions=verdict.transitions,
+        device=verdict.device,
         **fields,
     )
 

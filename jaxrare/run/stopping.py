@@ -52,6 +52,7 @@ class Verdict:
     bias: float = 0.0
     paths: int = 0
     transitions: int = 0
+    device: str = "cpu"
 
     @classmethod
     def nothing(cls, status: Status, advice: str) -> Verdict:

@@ -16,20 +16,22 @@ import numpy as np
 
 from jaxrare import deadline, memory
 from jaxrare.deadline import Cancelled
+from jaxrare.engine import devices
+from jaxrare.run.cards import Room
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
 
-_THREADS_PER_ACCELERATOR = 2  # one prepares a chunk on the host while the other's runs
+_THREADS_PER_CARD = 2  # one prepares a chunk on the host while the other's runs
 
 _GRACE = 0.3  # seconds past the limit, in which work that looks at the clock can hand in its best
 _Out = TypeVar("_Out")
-_thread = threading.local()
-_threads_seen = itertools.count()
 
 
 class Workers(Protocol):
     """Draws chunks. A chunk's tally depends on its index and size, and not on who draws it."""
+
+    device: str
 
     def count(self) -> int:
         """How many chunks can be drawn at once."""
@@ -49,33 +51,28 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def local_devices() -> list[Any]:
-    """Every device of this process, or only the one that the caller made JAX's default."""
-    import jax
+class Drawer:
+    """Draws chunks on this process's devices, which new threads take in turn.
 
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+    Args:
+        lanes: Those of a card, or 0 for the CPU.
+    """
 
+    def __init__(self, estimator: Estimator, lanes: int = 0) -> None:
+        self._estimator, self._lanes, self._room = estimator, lanes, Room()
+        self._thread, self._threads_seen = threading.local(), itertools.count()
+        self.devices = devices.cards() if lanes else devices.hosts() if estimator.compiles else []
 
-def draw(
-    estimator: Estimator,
-    seed: np.random.SeedSequence,
-    size: int,
-    cancelled: Cancelled,
-    devices: list[Any],
-) -> Tally:
-    """Draw one chunk on this thread's device. New threads take the devices in turn."""
-    with deadline.scope(cancelled):
-        if not estimator.compiles:
-            return estimator.sample(seed, size)
-        import jax
-
-        if len(devices) == 1 and devices[0] == jax.local_devices()[0]:
-            return estimator.sample(seed, size)
-        if not hasattr(_thread, "number"):
-            _thread.number = next(_threads_seen)
-        with jax.default_device(devices[_thread.number % len(devices)]):
-            return estimator.sample(seed, size)
+    def __call__(self, seed: np.random.SeedSequence, size: int, cancelled: Cancelled) -> Tally:
+        if not hasattr(self._thread, "device"):
+            own = self.devices or [None]
+            self._thread.device = own[next(self._threads_seen) % len(own)]
+        device = self._thread.device
+        with deadline.scope(cancelled):
+            if self._lanes:
+                return self._room.draw(device, self._estimator, seed, size, self._lanes)
+            with devices.using(device):
+                return self._estimator.sample(seed, size)
 
 
 def within_time(job: Job, work: Callable[[], _Out]) -> _Out:
@@ -113,14 +110,17 @@ def within_time(job: Job, work: Callable[[], _Out]) -> _Out:
 
 
 class Threads:
-    """A thread for each core, or two for each accelerator. Compiled code releases the GIL."""
+    """A thread for each core, or two for each card. Compiled code releases the GIL."""
 
-    def __init__(self, job: Job, estimator: Estimator) -> None:
-        self._job, self._estimator = job, estimator
-        self._devices = local_devices() if estimator.compiles else []
-        self._count = max(cores(), len(self._devices)) if estimator.compiles else 1
-        if self._devices and self._devices[0].platform != "cpu":
-            self._count = _THREADS_PER_ACCELERATOR * len(self._devices)
+    device = "cpu"
+
+    def __init__(self, job: Job, estimator: Estimator, lanes: int = 0) -> None:
+        self._job, self._draw = job, Drawer(estimator, lanes)
+        own = self._draw.devices
+        self._count = max(cores(), len(own)) if estimator.compiles else 1
+        if lanes:
+            self._count = _THREADS_PER_CARD * len(own)
+            self.device = f"gpu ({', '.join(dict.fromkeys(card.name for card in own))})"
         self._closed = threading.Event()
         self._pool = ThreadPoolExecutor(self._count, thread_name_prefix="jaxrare")
 
@@ -132,15 +132,8 @@ class Threads:
 
     def submit(self, index: int, size: int) -> Future[Tally]:
         seed = self._job.chunk_seed(index)
-        return self._pool.submit(
-            contextvars.copy_context().run,
-            draw,
-            self._estimator,
-            seed,
-            size,
-            self._cancelled,
-            self._devices,
-        )
+        run = contextvars.copy_context().run
+        return self._pool.submit(run, self._draw, seed, size, self._cancelled)
 
     def wait(self, future: Future[Tally]) -> Tally:
         return deadline.wait(future, self._job.cancelled)

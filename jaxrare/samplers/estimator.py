@@ -57,6 +57,8 @@ class Estimator(abc.ABC):
         first_chunk: Replications in the first chunk. Later chunks grow to `largest_chunk`.
         fewest: Replications to draw before any promise.
         paths_each: The independent paths in one replication.
+        card_width: About how many numbers a step of a lane computes; 0 if no card can draw it.
+        paths_per_lane: What a lane of a card needs to be kept busy. At 1, it may have no more.
         compiles: Whether it needs JAX.
         host_work: If it does not, about the work of the whole estimate.
         exhaustive: Its proposal rests on a list of every state of every mode.
@@ -71,6 +73,8 @@ class Estimator(abc.ABC):
     largest_chunk: int = 2**18
     fewest: int = 2**14
     paths_each: int = 1
+    card_width: int = 0
+    paths_per_lane: int = 32
     compiles: bool = True
     host_work: float = 0.0
     exhaustive: bool = False
@@ -78,6 +82,12 @@ class Estimator(abc.ABC):
     history: tuple[Any, ...] = ()
     reusable: Any = None
     audits: tuple[Callable[[Tally, Summary], Review], ...] = ()
+
+    @property
+    def runs_on_cards(self) -> bool:
+        """A subclass that draws in a way of its own does not inherit its parent's on a card."""
+        drawer = next(kind for kind in type(self).__mro__ if "sample" in vars(kind))
+        return bool(self.card_width) and "sample_on_card" in vars(drawer)
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers only sample, and audits hold large tables and callbacks.
@@ -87,9 +97,18 @@ class Estimator(abc.ABC):
     def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
         """Draw `count` replications, each to its end. The same seed gives the same tally."""
 
+    def sample_on_card(self, seed: np.random.SeedSequence, count: int, lanes: int) -> Tally:
+        """The same on so many lanes of this thread's card. Only the groups' sums come back."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def value(self, means: np.ndarray) -> np.ndarray:
         """The value for each row of `means`, which has shape (n, features)."""
+
+    @property
+    def step_work(self) -> float:
+        """What a transition costs a core, in array elements."""
+        return self.card_width
 
     @property
     def terms(self) -> float:

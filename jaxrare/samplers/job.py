@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare import formats
+from jaxrare.engine import devices
 from jaxrare.errors import InvalidInputError
 from jaxrare.limits import Limits
 from jaxrare.model.measures import Measure, Property, Query
@@ -41,6 +42,7 @@ class Job:
     Attributes:
         options: The method's parameters, with defaults filled in.
         client: A Dask client whose workers draw the chunks, or None for this machine.
+        device: "cpu", "gpu", or "auto" to move to the cards when that pays.
         checkpoint: A file that holds the sums so far, and from which a run resumes.
         stop: Set to end the run early, from any thread.
         reuse: The `reusable` of an estimator for a like job, which the method may start from.
@@ -61,6 +63,7 @@ class Job:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     progress: Callable[[Progress], None] | None = None
     client: Any = None
+    device: str = dataclasses.field(default_factory=devices.default_choice.get)
     checkpoint: str | os.PathLike[str] | None = None
     began: float = dataclasses.field(default_factory=time.monotonic)
     stop: threading.Event = dataclasses.field(default_factory=threading.Event)
@@ -87,6 +90,8 @@ class Job:
                 f"client must be a Dask client, not {type(self.client).__name__}",
                 hint="Make one with distributed.Client(address).",
             )
+        if devices.require_choice(self.device) == "gpu" and self.client is None:
+            devices.cards()
 
     def setting(self, *, prune: bool = False) -> Setting:
         """The model and query for the engine; the option `failures` overrides the inference."""

@@ -166,7 +166,7 @@ class Steered(Estimator):
     def size_chunks(self, steps: float) -> None:
         """For replications of about this many steps."""
         steps, lanes = max(steps, 1), self.driver.lanes
-        self.work = steps * self.driver.width
+        self.work, self.card_width = steps * self.driver.width, self.driver.width
         self.largest_chunk = power_of_two(_WORK_PER_CHUNK / self.work, 4 * lanes, 2**20)
         least = int(np.clip(2**21 / steps, 2**9, 2**13))
         self.fewest = power_of_two(_LEAST_WORK / self.work, least, 2**16)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
 from jaxrare.engine.clock_step import ClockDynamics
@@ -13,8 +14,9 @@ from jaxrare.errors import InvalidInputError, UnsupportedError
 from jaxrare.methods.biasing.thinning import Biasing, Lanes, advance
 from jaxrare.model.measures import Ask
 from jaxrare.samplers.clocks.replicas import Replicas, Scores, walk_stages
-from jaxrare.samplers.clocks.runner import Runner
+from jaxrare.samplers.clocks.runner import STAGES, Runner
 from jaxrare.samplers.clocks.scheme import Scheme, choose_scheme, timing_of
+from jaxrare.samplers.clocks.walk import Walks
 from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Tally
 from jaxrare.structure.timing import Timing
@@ -38,11 +40,25 @@ class BiasedPaths(Replicas):
             lanes, runner.stream = advance(runner.on_device.dynamics, rule, lanes, runner.stream)
             return lanes
 
-        new = runner.fresh(count)
-        paths = Lanes(*new[:3], new.end < 0, new.length + 1, new.gain, new.transitions)
-        for lanes, ended in runner.run(paths, step):
+        for lanes, ended in runner.run(_biased(runner.fresh(count)), step):
             scores.add(0, lanes, ended)
         return scores.tally()
+
+    def sample_on_card(self, seed: np.random.SeedSequence, count: int, lanes: int) -> Tally:
+        own, plain = seed.spawn(2)
+        step = jax.tree_util.Partial(advance, self.scheme.setup.dynamics, self.rule)
+        found = self._on_card(own, count, lanes, other=(_biased, step))
+        if self.paths_each == 1:
+            return found
+        walks = self._on_card(plain, count, lanes)
+        # A group's walks are not as many as its biased paths. The mean makes up the difference.
+        missing = (found.counts - walks.counts) * walks.means[STAGES]
+        found.sums[:, STAGES] = walks.sums[:, STAGES] + missing
+        return dataclasses.replace(found, transitions=found.transitions + walks.transitions)
+
+
+def _biased(new: Walks) -> Lanes:
+    return Lanes(*new[:3], new.end < 0, new.length + 1, new.gain, new.transitions)
 
 
 def thinning(job: Job) -> BiasedPaths:

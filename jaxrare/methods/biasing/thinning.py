@@ -191,7 +191,9 @@ def _step(
         ratio = jnp.where(fires, odds, ratio)
     dead = busy & (wait == np.inf)
     moves = busy & ~dead
-    wait, event = draw.once((jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing)))
+    wait, event = draw.settled(
+        (jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing))
+    )
     fired = event < dynamics.nothing
     expired = moves & ~fired & (wait >= dynamics.horizon - paths.time)
     weight = lanes.weight * jnp.where(moves, ratio, 1)

@@ -14,6 +14,7 @@ from jaxrare.engine.driver import BLOCK, Call, Driver, power_of_two
 from jaxrare.engine.dynamics import Dynamics, Function, homing
 from jaxrare.engine.table import Table
 from jaxrare.errors import UnsupportedError
+from jaxrare.limits import Limits
 from jaxrare.samplers.branching import step
 from jaxrare.samplers.cycles import renewal
 from jaxrare.samplers.estimator import Estimator, Review
@@ -31,6 +32,11 @@ def require_regeneration(setting: Setting) -> None:
             "branching needs cycles, and the system does not keep returning to its start state",
             hint="Use the method `learned`.",
         )
+
+
+def _tally(sums: step.Sums) -> Tally:
+    features, counts = np.stack(sums[:6], axis=1), np.asarray(sums.roots, np.int64)
+    return Tally(features, counts, int(sums.transitions.sum()), int(sums.hits.sum()))
 
 
 class Branching(Estimator):
@@ -70,6 +76,7 @@ class Branching(Estimator):
         self.levels, self.unseen = levels, 0.0
         width = 32 + 2 * len(chain.events) + frames * (len(chain.start) + 3) // 2
         self.driver = Driver.of(width, fewest=256, most=256)
+        self.card_width = width
         self.size_chunks(4.0, 1.0)
 
     def branch(self, copies: Sequence[float]) -> None:
@@ -102,8 +109,7 @@ class Branching(Estimator):
             lanes, busy, _ = to_host(step.advance(tree, lanes, held, np.int32(fewest), blocks))
             for total, part in zip(totals, lanes.sums, strict=True):
                 np.add.at(total, owner, part)
-            for lane in np.flatnonzero(lanes.invalid)[:1]:
-                self.setting.explain_invalid(np.asarray(lanes.state)[:, lane])
+            self._require_valid(lanes.invalid, lanes.state)
             if busy and share and not lanes.pool:
                 lanes, source = step.share_out(lanes)
                 owner[:] = owner[source]
@@ -115,10 +121,19 @@ class Branching(Estimator):
         # Lanes take roots as they go. Each lane's sum less its count times the mean still has
         # the variance of that many roots (Wald's identity), so lanes can serve as groups.
         lanes = step.start(self.tree, self.driver.lanes, count, self.mark, seed)
-        sums = self.finish(self.tree, lanes, share=True).sums
-        features = np.stack(sums[:6], axis=1)
-        counts = np.asarray(sums.roots, np.int64)
-        return Tally(features, counts, int(sums.transitions.sum()), int(sums.hits.sum()))
+        return _tally(self.finish(self.tree, lanes, share=True).sums)
+
+    def sample_on_card(self, seed: np.random.SeedSequence, count: int, lanes: int) -> Tally:
+        from jaxrare.samplers.branching import wide
+
+        groups = step.start(self.tree, Limits.groups, 0, self.mark, seed)
+        sums, *flaws = wide.finish(self.tree, self.driver._replace(lanes=lanes), groups, count)
+        self._require_valid(*flaws)
+        return _tally(sums)
+
+    def _require_valid(self, invalid: Any, states: Any) -> None:
+        for lane in np.flatnonzero(invalid)[:1]:
+            self.setting.explain_invalid(states[:, lane])
 
     def value(self, means: np.ndarray) -> np.ndarray:
         count, gain, earned, time, lost, settled = means.T[..., None, None]

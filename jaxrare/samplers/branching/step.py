@@ -301,6 +301,10 @@ def _depart(tree: Tree, lanes: Lanes, fresh: Array) -> Lanes:
     )
 
 
+def step(tree: Tree, lanes: Lanes) -> Lanes:
+    return _depart(tree, *_arrive(tree, lanes))
+
+
 def _hand_out(lanes: Lanes, held: Array) -> Lanes:
     """Top up each lane's roots from the pool, so that a large tree keeps no other lane idle."""
     left = lanes.frames.left
@@ -355,11 +359,10 @@ def advance(
     def uneven(lanes: Lanes, done: Array) -> Array:
         return (done >= _PATIENCE) & (lanes.pool == 0) & (lanes.busy.sum() < fewest)
 
-    def step(lanes: Lanes) -> Lanes:
-        return _depart(tree, *_arrive(tree, lanes))
-
     hand_out = functools.partial(_hand_out, held=held)
-    return repeat(step, is_busy, lanes, blocks, prepare=hand_out, pauses=uneven)
+    return repeat(
+        functools.partial(step, tree), is_busy, lanes, blocks, prepare=hand_out, pauses=uneven
+    )
 
 
 @compiled

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrare.engine import clock_step, draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.clock_step import ClockDynamics, End, Paths
-from jaxrare.engine.compiler import compiled
+from jaxrare.engine.compiler import array_module, compiled
 from jaxrare.engine.draw import look_up
 from jaxrare.engine.proposal import normalise
 from jaxrare.samplers.clocks import steering
@@ -50,7 +50,8 @@ class Excursions(NamedTuple):
 
 
 def start(launches: Launches, owner: np.ndarray) -> Excursions:
-    zeros, none = np.zeros(len(owner)), np.zeros(len(owner), np.int32)
+    xp = array_module(owner)
+    zeros, none = xp.zeros(len(owner)), xp.zeros(len(owner), np.int32)
     return Excursions(
         *(launches.paths, owner, none, launches.mode, launches.row, launches.window),
         *(none, none > 0, launches.weight, zeros + 1, zeros, none),
@@ -195,7 +196,9 @@ def step(
         leaves |= fires & (tables.slot_of(mode, chosen) >= 0)
     dead, stays = moves & (wait == np.inf), first & ~leaves
     moves &= ~dead & ~stays
-    wait, event = draw.once((jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing)))
+    wait, event = draw.settled(
+        (jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing))
+    )
     fired = event < dynamics.nothing
     expired = moves & ~fired & (wait >= remaining)
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxrare.engine.clock_step import End
-from jaxrare.engine.driver import join, select
+from jaxrare.engine.driver import Driver, join, select
 from jaxrare.limits import Limits
 from jaxrare.model.measures import Ask
 from jaxrare.results.result import Status
 from jaxrare.samplers.clocks.excursion import Excursions
-from jaxrare.samplers.clocks.runner import STRETCH, Runner, driver_for
+from jaxrare.samplers.clocks.runner import STAGES, STRETCH, Runner, driver_for
 from jaxrare.samplers.clocks.scheme import Scheme, choose_scheme, timing_of
 from jaxrare.samplers.clocks.steering import ClockProposal, Decision, log_chance
 from jaxrare.samplers.estimator import Review
@@ -23,8 +23,8 @@ from jaxrare.samplers.job import Job
 from jaxrare.samplers.steered import Recorder, Recording, Steered
 from jaxrare.stats.tally import Summary, Tally, summarise
 
-_STAGES = 3  # a warm-up and two windows; other plans use the first alone
 _GROUPS = 1024
+_WIDTH_PER_EVENT = 16
 _STOCK = 8  # launches kept for tuning, for each lane
 _UNTUNED = 0.25  # the share of them that is drawn evenly, so that tuning starves no mode
 _FARTHEST = 8.0  # the largest logarithm of a factor on a mode's launches
@@ -39,7 +39,7 @@ class Scores:
     """
 
     def __init__(self, count: int, modes: int) -> None:
-        self.gain, self.length = np.zeros((2, _STAGES, count))
+        self.gain, self.length = np.zeros((2, STAGES, count))
         self.hits, self.transitions, self.all_hits = np.zeros(modes), 0, 0
 
     def add(self, stage: int, lanes: Any, ended: np.ndarray) -> None:
@@ -66,7 +66,7 @@ def walk_stages(
 ) -> None:
     """Draw `count` walks through all their stages, and pass each stage's launches on."""
     walks, ask = runner.fresh(count, scheme.calendars), scheme.timing.setting.query.ask
-    for stage in range(_STAGES if scheme.warm_up else 1):
+    for stage in range(STAGES if scheme.warm_up else 1):
         if scheme.warm_up:
             # The ends are spread out, so that they keep in step with no period of the system.
             until = scheme.warm_up * (stage + 1 + runner.rng.random(len(walks.end)) / 2)
@@ -92,7 +92,7 @@ def walk_stages(
 
 def read(ask: Ask, warmed: bool, means: np.ndarray, windows: slice = slice(1, 3)) -> np.ndarray:
     """The answer for each row of means, with or without a warm-up."""
-    gain, length = means[:, :_STAGES], means[:, _STAGES : 2 * _STAGES]
+    gain, length = means[:, :STAGES], means[:, STAGES : 2 * STAGES]
     if ask not in (Ask.TOTAL, Ask.LONG_RUN):
         return gain[:, 0]
     settled = windows if warmed else slice(1)
@@ -123,10 +123,19 @@ class Replicas(Steered):
         self.largest_chunk = max(lanes, min(2**16 // stretches, held) // lanes * lanes)
         self.first_chunk = min(self.largest_chunk, 4 * lanes if stretches < 4 else lanes)
         self.fewest = max(2**10, 2**14 // stretches)
+        # Only the host can set calendars to a date.
+        self.card_width = (
+            0 if scheme.calendars else _WIDTH_PER_EVENT * (8 + len(scheme.timing.events))
+        )
+        self.paths_per_lane = 2 if scheme.warm_up else 16
 
     @classmethod
     def of(cls, job: Job, proposal: ClockProposal | None) -> Replicas:
         return cls(choose_scheme(job, timing_of(job), steered=proposal is not None), proposal)
+
+    @property
+    def step_work(self) -> float:
+        return 3 * self.card_width  # winding a clock takes a step too, and laws take logarithms
 
     def steered_by(self, job: Job, proposal: Any) -> Replicas:
         return Replicas(self.scheme, proposal)
@@ -139,6 +148,19 @@ class Replicas(Steered):
         else:
             walk_stages(scheme, runner, count, scores, None)
         return scores.tally()
+
+    def sample_on_card(self, seed: np.random.SeedSequence, count: int, lanes: int) -> Tally:
+        return self._on_card(seed, count, lanes, proposal=self.proposal)
+
+    def _on_card(self, seed: np.random.SeedSequence, count: int, lanes: int, **how: Any) -> Tally:
+        from jaxrare.samplers.clocks import wide
+
+        scheme, driver = self._launching, Driver(self.card_width, lanes)
+        sums, counts = wide.finish(
+            scheme, Runner(scheme.timing, scheme.setup, seed), driver, count, **how
+        )
+        features = np.vstack([sums.gain, sums.length, sums.hits]).T
+        return Tally(features, counts, int(sums.transitions.sum()), int(sums.all_hits.sum()))
 
     def recorder(self, seed: np.random.SeedSequence) -> Recorder | None:
         """Excursions from one stock of launches, which a pilot of walks gives."""
@@ -191,7 +213,7 @@ class Replicas(Steered):
         return stock._replace(weight=stock.weight / (chance * count))
 
     def _steer(self, runner: Runner, proposal: ClockProposal, count: int, scores: Scores) -> None:
-        waiting: list[list[Excursions]] = [[] for _ in range(_STAGES)]
+        waiting: list[list[Excursions]] = [[] for _ in range(STAGES)]
 
         def flush(stage: int) -> None:
             lanes, waiting[stage] = join(waiting[stage]), []
@@ -205,11 +227,11 @@ class Replicas(Steered):
                 flush(stage)
 
         walk_stages(self._launching, runner, count, scores, launch)
-        for stage in range(_STAGES):
+        for stage in range(STAGES):
             if waiting[stage]:
                 flush(stage)
 
-    def value(self, means: np.ndarray, windows: slice = slice(1, _STAGES)) -> np.ndarray:
+    def value(self, means: np.ndarray, windows: slice = slice(1, STAGES)) -> np.ndarray:
         return read(self.query.ask, bool(self.scheme.warm_up), means, windows)
 
     def needs_no_check(self, tally: Tally) -> bool:
@@ -218,7 +240,7 @@ class Replicas(Steered):
 
     def per_cycle(self, means: np.ndarray) -> np.ndarray | None:
         cyclic = self.query.time is None and not self.scheme.warm_up
-        return means[:, [0, _STAGES], None] if cyclic else None
+        return means[:, [0, STAGES], None] if cyclic else None
 
     def review(self, tally: Tally, summary: Summary) -> Review:
         scheme = self.scheme
@@ -237,7 +259,7 @@ class Replicas(Steered):
                     "Ask for a measure with a horizon."
                 )
                 return Review(bias, Status.UNSETTLED, advice, final=True)
-        hits = tally.sums[:, 2 * _STAGES :].sum(axis=0)
+        hits = tally.sums[:, 2 * STAGES :].sum(axis=0)
         for mode, condition in scheme.needed if scheme.setup.launches else ():
             if hits[mode] < Limits.mode_hits - 0.5:
                 advice = (

@@ -22,6 +22,7 @@ from jaxrare.structure.calendars import Calendars
 from jaxrare.structure.timing import Timing
 
 STRETCH = 16  # steps of a walk for each excursion
+STAGES = 3  # a warm-up and two windows; other plans use the first alone
 
 
 def driver_for(timing: Timing) -> Driver:
@@ -99,13 +100,16 @@ class Runner:
             yield batch, ended
 
     def check(self, lanes: Any) -> None:
+        self.require_sound(lanes.end, lanes.paths.state)
+
+    def require_sound(self, ends: np.ndarray, states: np.ndarray) -> None:
         """Raise the error for any lane that could not go on."""
         setting = self.timing.setting
-        for lane in np.flatnonzero(lanes.end == End.INVALID)[:1]:
-            setting.explain_invalid(lanes.paths.state[:, lane])
+        for lane in np.flatnonzero(ends == End.INVALID)[:1]:
+            setting.explain_invalid(states[:, lane])
         if setting.query.ask is not Ask.GAMMA:
-            for lane in np.flatnonzero(lanes.end == End.DEADLOCK)[:1]:
-                where = setting.chain.describe(lanes.paths.state[:, lane])
+            for lane in np.flatnonzero(ends == End.DEADLOCK)[:1]:
+                where = setting.chain.describe(states[:, lane])
                 raise UnsupportedError(
                     f"the system can come to rest for ever, {where}, so {setting.query.name} "
                     "cannot be simulated",

@@ -159,7 +159,9 @@ def _step(
         wait, event = jnp.where(fires, 0, wait), jnp.where(fires, chosen, event)
     dead = moves & (wait == jnp.inf)
     moves &= ~dead
-    wait, event = draw.once((jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing)))
+    wait, event = draw.settled(
+        (jnp.where(moves, wait, 0), jnp.where(moves, event, dynamics.nothing))
+    )
     fired = event < dynamics.nothing
     expired = moves & ~fired & (wait >= remaining)
 

@@ -96,7 +96,7 @@ class Lanes(NamedTuple):
         flux: The predicted flux of the points that `held` was drawn from.
         paused: Whether a walk resumes when this excursion ends.
         origin: Where the lane's paths start. A walk that ends at its window moves it there.
-        left: The paths that the lane has yet to finish.
+        left: The paths that the lane has yet to finish, out of its `quota`.
     """
 
     now: Walker
@@ -116,6 +116,7 @@ class Lanes(NamedTuple):
     flaw: Int[Array, " lanes"]
     stream: draw.Stream
     sums: Sums
+    quota: Int[Array, " lanes"]
 
 
 def new_lanes(
@@ -136,5 +137,6 @@ def new_lanes(
         *(walker, zeros, no, none, no, origin, quota.astype(np.int32), none),
         draw.new_stream(seed, count),
         Sums(empty, empty, empty, zeros, ends, none, none, luck),
+        quota.astype(np.int32),
     )
     return Lanes(*lanes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator
@@ -137,7 +138,7 @@ class Regenerative(Steered):
         super().size_chunks(steps)
         if self.window:
             self.first_chunk = self.largest_chunk = self.driver.lanes
-            self.fewest = max(self.driver.lanes, 256)
+            self.fewest, self.paths_per_lane = max(self.driver.lanes, 256), 1
 
     def pilot(self, seed: np.random.SeedSequence, count: int = 0) -> Tally:
         """Draw paths that will not count, to size the chunks and settle the contour."""
@@ -159,14 +160,15 @@ class Regenerative(Steered):
     def _fit_control(self, seed: np.random.SeedSequence) -> np.ndarray:
         """Regress the gain on the walks' luck. Fixed before sampling, it adds no bias."""
         each, lanes = int(np.clip(100 / self.phases.cycle_steps, 1, 16)), self.driver.lanes
-        sums = self._finish(self.setup, self.start(seed, self.driver.quota(each * lanes))).sums
+        ended = self._finish(self.setup, self.start(seed, self.driver.quota(each * lanes)))
+        sums, shares = ended.sums, ended.quota / each
         assert sums.luck is not None
         # The luck of a jump that never came is just minus the cycle's length, and would deceive.
         common = (sums.luck > 0.2).sum(axis=1) >= 30
         gain, control = np.asarray(sums.gain[0]), np.zeros(len(common))
-        luck = (sums.luck - sums.luck.mean(axis=1, keepdims=True))[common]
+        luck = (sums.luck - sums.luck.mean(axis=1, keepdims=True) * shares)[common]
         if len(luck) < lanes / 4:
-            control[common] = np.linalg.lstsq(luck.T, gain - gain.mean(), rcond=1e-2)[0]
+            control[common] = np.linalg.lstsq(luck.T, gain - gain.mean() * shares, rcond=1e-2)[0]
         return control
 
     @property
@@ -187,18 +189,33 @@ class Regenerative(Steered):
         return fresh._replace(stream=lanes.stream)
 
     def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
-        quota, setup = self.driver.quota(count), to_device(self.setup)
-        lanes, stages, transitions, hits = self.start(seed, quota), [], 0, 0
+        setup, lanes = to_device(self.setup), self.start(seed, self.driver.quota(count))
+        stages = []
         for stage in self.stages:
-            lanes = self.next_window(self.setup, lanes) if stage else lanes
-            begun, lanes = lanes.left, self._finish(setup, lanes)
-            stages.append(self._features(lanes.sums, begun))
-            transitions += int(lanes.sums.transitions.sum(dtype=np.int64))
-            hits += int(lanes.sums.hits.sum(dtype=np.int64))
+            lanes = self._finish(setup, self.next_window(self.setup, lanes) if stage else lanes)
+            stages.append((lanes.sums, lanes.quota))
+        return self._tally(stages)
+
+    def sample_on_card(self, seed: np.random.SeedSequence, count: int, lanes: int) -> Tally:
+        from jaxrare.samplers.cycles import wide
+
+        driver, stages = self.driver._replace(lanes=lanes), []
+        quota = driver.quota(count)
+        drawn = wide.stages(self.setup, driver, self.start(seed, quota), quota)
+        for found, flaw, state in itertools.islice(drawn, len(self.stages)):
+            self.require_sound(flaw, state)
+            stages.append(found)
+        return self._tally(stages)
+
+    def _tally(self, stages: list[tuple[Sums, np.ndarray]]) -> Tally:
+        """From the sums and the paths of each lane, in each stage."""
+        features, counts = [self._features(*stage) for stage in stages], stages[0][1]
         if not self.window:
-            own = np.arange(len(quota)) % self.anchors
-            stages = [stages[0] * (own == anchor)[:, None] for anchor in range(self.anchors)]
-        return Tally(np.hstack(stages), quota.astype(np.int64), transitions, hits)
+            own = np.arange(len(counts)) % self.anchors
+            features = [features[0] * (own == anchor)[:, None] for anchor in range(self.anchors)]
+        transitions = sum(int(sums.transitions.sum(dtype=np.int64)) for sums, _ in stages)
+        hits = sum(int(sums.hits.sum(dtype=np.int64)) for sums, _ in stages)
+        return Tally(np.hstack(features), counts.astype(np.int64), transitions, hits)
 
     def _finish(self, setup: Setup, lanes: Lanes) -> Lanes:
         classical = self.proposal is not None and self.proposal._modes() is None

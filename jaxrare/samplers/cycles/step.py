@@ -24,7 +24,7 @@ from jaxtyping import Int
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled, thoroughly
-from jaxrare.engine.driver import Call, repeat
+from jaxrare.engine.driver import Call, level, repeat
 from jaxrare.engine.proposal import Context, Proposal, is_vetted, masses
 from jaxrare.samplers.cycles.lanes import DEPTHS, Lanes, Setup, Walker
 from jaxrare.samplers.steered import Flaw
@@ -306,7 +306,9 @@ def _advance(setup: Setup, lanes: Lanes, blocks: Int[Array, ""]) -> Call:
         lanes = arrive(setup, lanes)
         return depart(setup, lanes, context_of(setup, lanes))
 
-    return repeat(step, is_busy, lanes, blocks)
+    if setup.anchors.shape[1] > 1:  # each has its own count of paths
+        return repeat(step, is_busy, lanes, blocks)
+    return repeat(step, is_busy, lanes, blocks, prepare=level)
 
 
 @compiled

@@ -36,6 +36,10 @@ def require_horizon(setting: Setting) -> float:
     return setting.query.time
 
 
+def _sums(lanes: step.Lanes) -> tuple[Any, ...]:
+    return lanes.total, lanes.quota, lanes.transitions, lanes.hits
+
+
 class Timed(Steered):
     """Draws each path from the start state to the horizon, under a prepared proposal.
 
@@ -63,14 +67,23 @@ class Timed(Steered):
         return estimator
 
     def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
-        quota, advance = (
-            self.driver.quota(count),
-            functools.partial(step.advance, to_device(self.setup)),
-        )
-        lanes = self.driver.finish(advance, step.start(self.setup, quota, seed))
-        self.require_sound(lanes.flaw, lanes.state)
-        transitions, hits = (int(a.sum(dtype=np.int64)) for a in (lanes.transitions, lanes.hits))
-        return Tally(np.asarray(lanes.total)[:, None], quota.astype(np.int64), transitions, hits)
+        advance = functools.partial(step.advance, to_device(self.setup))
+        lanes = self.driver.finish(advance, step.start(self.setup, self.driver.quota(count), seed))
+        return self._tally(_sums(lanes), lanes.flaw, lanes.state)
+
+    def sample_on_card(self, seed: np.random.SeedSequence, count: int, lanes: int) -> Tally:
+        from jaxrare.engine import wide
+
+        driver = self.driver._replace(lanes=lanes)
+        quota, advance = driver.quota(count), functools.partial(step.advance, to_device(self.setup))
+        ended = driver.run(advance, wide.spread(step.start(self.setup, quota, seed), quota, lanes))
+        return self._tally(*to_host(wide.fold(_sums(ended), ended.flaw, ended.state)))
+
+    def _tally(self, sums: tuple[Any, ...], flaw: Any, state: Any) -> Tally:
+        self.require_sound(flaw, state)
+        total, quota, *counted = sums
+        transitions, hits = (int(each.sum(dtype=np.int64)) for each in counted)
+        return Tally(total[:, None], quota.astype(np.int64), transitions, hits)
 
     def recorder(self, seed: np.random.SeedSequence) -> Recorder:
         return self._record

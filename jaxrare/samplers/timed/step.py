@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.engine import draw
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.driver import BLOCK, Call, repeat
+from jaxrare.engine.driver import BLOCK, Call, level, repeat
 from jaxrare.engine.dynamics import Dynamics
 from jaxrare.engine.proposal import Context, is_vetted
 from jaxrare.engine.timed_proposal import Stay, TimedProposal, misdescribes, time_left
@@ -49,7 +49,7 @@ class Lanes(NamedTuple):
         owed: Reward that waits for the final likelihood ratio.
         score: What the path has scored so far.
         total: What the lane's finished paths scored.
-        left: The paths that the lane has yet to finish.
+        left: The paths that the lane has yet to finish, out of its `quota`.
     """
 
     state: Int[Array, "variables lanes"]
@@ -66,6 +66,7 @@ class Lanes(NamedTuple):
     left: Int[Array, " lanes"]
     flaw: Int[Array, " lanes"]
     stream: draw.Stream
+    quota: Int[Array, " lanes"]
 
 
 def start(setup: Setup, quota: np.ndarray, seed: np.random.SeedSequence) -> Lanes:
@@ -80,7 +81,7 @@ def start(setup: Setup, quota: np.ndarray, seed: np.random.SeedSequence) -> Lane
         *(spread(setup.dynamics.start), spread(setup.horizon), zeros, none - 1, none > 0),
         jax.tree.map(spread, setup.proposal.initial_memory()),
         *(zeros, zeros, zeros, none, none, quota.astype(np.int32), none),
-        draw.new_stream(seed, count),
+        *(draw.new_stream(seed, count), quota.astype(np.int32)),
     )
     return Lanes(*fields)
 
@@ -250,4 +251,4 @@ def advance(setup: Setup, lanes: Lanes, blocks: Int[Array, ""]) -> Call:
     def step(lanes: Lanes) -> Lanes:
         return depart(setup, arrive(setup, lanes))[0]
 
-    return repeat(step, is_busy, lanes, blocks * (BLOCK // _BLOCK), block=_BLOCK)
+    return repeat(step, is_busy, lanes, blocks * (BLOCK // _BLOCK), block=_BLOCK, prepare=level)

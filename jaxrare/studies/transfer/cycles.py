@@ -58,6 +58,7 @@ class Transferred(Regenerative):
         )
         self.setup, self.audits = dataclasses.replace(setup, dynamics=dynamics), ()
         self._modes = detours.flattened(base.proposal)
+        self.card_width = 0  # a card's step makes no detours
         self.first_chunk = self.fewest = max(_FEWEST, base.driver.lanes)
         self.largest_chunk = max(base.largest_chunk, 16 * self.first_chunk)
 
