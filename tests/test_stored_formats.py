@@ -47,6 +47,7 @@ CHECKPOINTS = {
     "learned_clocks_format1": (PUMPS, rare.Unavailability(), "learned", 300, 9.76427705204688e-5),
     "format1": (MODEL, rare.Gamma(), "bfb", 200, None),
     "format2": (MODEL, rare.Gamma(), "bfb", 200, None),
+    "format3": (MODEL, rare.Gamma(), "bfb", 50_000, None),  # it had moved to a card
 }
 
 

@@ -15,7 +15,8 @@ from jaxrare.engine import devices
 _Tree = TypeVar("_Tree")
 
 _TICKETS = 2.0**30
-_GOLDEN, *_STIRRERS = np.uint64([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB])
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_STIRRERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _SCANNED = 32  # longer lists are searched in two levels
 
 

@@ -71,7 +71,8 @@ def _is_known(item: Any) -> bool:
 
 
 def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)
+    return a[index]
 
 
 def _pad(a: np.ndarray, value: np.ndarray, padding_config: Any) -> np.ndarray:
@@ -323,7 +324,7 @@ class Elementwise:
         leaves = jax.tree.leaves(lanes)
         for k, leaf in zip(self._own, own, strict=True):
             leaves[k] = leaf
-        return self._tree.unflatten(leaves)
+        return jax.tree.unflatten(self._tree, leaves)
 
     def _wide(self, node: Any, values: dict[_Node, Any]) -> Any:
         if _is_known(node):

@@ -29,7 +29,7 @@ from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 from jaxrare.stats.tally import Stratum, Summary, Tally
 
-_FORMAT, _VERSIONS = "jaxrare checkpoint", ("1", "2")
+_FORMAT, _VERSIONS = "jaxrare checkpoint", ("1", "2", "3")
 _LARGEST = 2**30  # bytes
 _INTERVAL = 1.0  # the fewest seconds between two writes
 _WRITING_SHARE = 0.02  # of the time, on a slow disk
@@ -217,8 +217,8 @@ class Checkpoint:
                 chunks, _, looked_at, size, first_digest = state["position"]
                 self.stored = Drawn(Sample(tally), chunks, looked_at, (0, size), first_digest)
             else:
-                pace, device = state.get("card", (None, "cpu"))
-                position = (*state["position"], pace and Pace(*pace), device)
+                pace, device = (None, "cpu") if version == "2" else state["card"]
+                position: Any = (*state["position"], pace and Pace(*pace), device)
                 self.stored = Drawn(Sample(tally, _stratum(state["earlier"])), *position)
                 self._whole, self.route = _stratum(state["whole"]), state.get("route", "")
         except OSError as error:

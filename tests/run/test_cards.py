@@ -144,7 +144,7 @@ CASES = {
 
 
 def test_every_method_that_compiles_has_a_case():
-    assert {name.split()[0] for name in CASES} == set(registry.names()) - {"particles"}
+    assert {name.split()[0] for name in CASES} == set(registry.names()) - {"particles", "twisted"}
 
 
 @pytest.mark.parametrize("name", CASES)

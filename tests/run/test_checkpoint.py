@@ -109,9 +109,9 @@ def test_damage_anywhere_is_refused(saved):
 def test_a_later_version_is_refused(saved):
     with safe_open(saved, "numpy") as file:
         header = file.metadata()
-    save_file({"other": np.zeros(1)}, saved, header | {"version": "3"})
+    save_file({"other": np.zeros(1)}, saved, header | {"version": "4"})
 
-    with pytest.raises(rare.UnsupportedError, match="version 3"):
+    with pytest.raises(rare.UnsupportedError, match="version 4"):
         estimate(checkpoint=saved)
 
 
