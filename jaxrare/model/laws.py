@@ -155,6 +155,22 @@ _MEANS: dict[str, Callable[..., float]] = {
 }
 
 
+def mean_of(clock: Clock) -> Expr:
+    """A clock's mean delay, as an expression over the parameters."""
+    given: Any = clock.arguments
+    if clock.law == "weibull":
+        return given["scale"] * expr.call(_gamma, 1 + 1 / given["shape"])
+    if clock.law == "lognormal":
+        return expr.apply("exp", given["mu"] + given["sigma"] * given["sigma"] / 2)
+    return expr.const(mean(clock.law, given))
+
+
+def _gamma(value: Any) -> Any:
+    from jax.scipy.special import gamma
+
+    return gamma(value)
+
+
 def _names(law: str, count: int) -> tuple[str, ...]:
     if law != "hyperexponential":
         return ARGUMENTS[law]

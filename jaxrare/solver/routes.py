@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from jaxrare.errors import TooLargeError, UnsupportedError
 from jaxrare.model.measures import Ask, Query
 from jaxrare.model.model import Model
 from jaxrare.solver.chains import Answer, by_chain
+from jaxrare.solver.modular import sums
 from jaxrare.solver.modular.measures import Modular, modular
 from jaxrare.structure.parts import sizes
 from jaxrare.structure.work import Meter
@@ -63,6 +65,8 @@ def solve(
         routes = [by_chain]
     elif math.prod(sizes(model).values()) <= min(_FEW_STATES, max_states):
         routes.reverse()
+    if (by_modules or model.has_clocks) and sums.suits(model, query):
+        routes.insert(routes.index(_by_modules), _by_sums)
     solutions = []
     refusals: dict[object, UnsupportedError] = {}
     for route in routes:
@@ -80,14 +84,18 @@ def solve(
             return found
     if solutions:
         return min(solutions, key=lambda found: found.high - found.low)
-    raise refusals.get(by_chain) or refusals[_by_modules]
+    raise refusals.get(by_chain) or refusals.get(_by_sums) or refusals[_by_modules]
 
 
 def is_modular(model: Model, query: Query) -> bool:
     """Whether `solve` can answer module by module, given that the decision diagram fits."""
+    model = query.model or model
+    with contextlib.suppress(UnsupportedError), np.errstate(all="ignore"):
+        if sums.suits(model, query) and sums.Sums(model, query, _QUICK_STATES, Meter()):
+            return True
     try:
         with np.errstate(all="ignore"):
-            problem = Modular(query.model or model, query, _QUICK_STATES, Meter())
+            problem = Modular(model, query, _QUICK_STATES, Meter())
             problem.require_known_laws()
     except UnsupportedError:
         return False
@@ -102,6 +110,11 @@ def _by_modules(model: Model, query: Query, max_states: int, meter: Meter) -> An
     if query.ask in (Ask.REACH, Ask.INSTANT, Ask.LONG_RUN) and not query.frequency:
         found = found._replace(high=min(found.high, 1.0))
     return Answer(found, complement, sum(kind.size for kind in problem.kinds))
+
+
+def _by_sums(model: Model, query: Query, max_states: int, meter: Meter) -> Answer:
+    problem = sums.Sums(model, query, max_states, meter)
+    return Answer(problem.answer(), False, problem.states)
 
 
 def _scaled(answer: Answer, query: Query) -> Solution:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from jaxrare.model.model import Model
 from jaxrare.solver.bounds import Bounds
 from jaxrare.solver.diagram import Diagram, compile_diagram
 from jaxrare.solver.flow import EPSILON, TINY
-from jaxrare.solver.modular import calendars
+from jaxrare.solver.modular import calendars, timers
 from jaxrare.solver.modular.kinds import EVERY_ROW, Kind, declined
 from jaxrare.solver.modular.quadrature import integral
 from jaxrare.solver.modular.split import Module, Split
@@ -125,17 +125,13 @@ class Modular:
         """Modules under which the system, once down, stays down.
 
         Terms of a top OR that share a part form a group. One in which anything can be undone
-        becomes a single module, which stops when the group is down.
+        becomes a single module, which stops when the group is down. A calendar that its terms read
+        does not hold it together.
         """
-        split, down = self.split, self.down
-        terms = down.args if down.op == "or" else [down]
-        if down.op == "not" and down.args[0].op == "and":
-            terms = [~term for term in down.args[0].args]
-        scopes = [*split.parts, *map(expr.variables_of, terms)]
-        groups, pieces = clusters(scopes), []
+        split, terms = self.split, _terms(self.down)
+        groups, pieces = _grouped(split.parts, terms), []
         lasting = functools.cache(_never_returns)
-        for group in groups:
-            parts = [split.parts[k] for k in group if k < len(split.parts)]
+        for parts, own in groups:
             if (
                 not merge
                 and len(parts) > 1
@@ -144,10 +140,21 @@ class Modular:
                 pieces += [(part, split.module(part)) for part in parts]
             elif parts:
                 self._require_several(len(groups))
-                names = [name for part in parts for name in part]
-                stop = expr.any_of(terms[k - len(split.parts)] for k in group[len(parts) :])
-                pieces.append((names, split.module(names, stop)))
+                pieces += [self._merged(*each) for each in _grouped(parts, own, split.dates)]
         return pieces
+
+    def _merged(self, parts: list[list[str]], terms: list[Expr]) -> tuple[list[str], Module]:
+        """One module for some terms. `down` then reads their dates in its own calendar."""
+        names, stop = [name for part in parts for name in part], expr.any_of(terms)
+        dates = expr.variables_of(stop) & self.split.dates - set(names)
+        module = self.split.module([*names, *dates], stop)
+        aliases = {f"<{date} of {names[0]}>": date for date in dates}
+        if aliases:
+            renamed = {expr.var(date): expr.var(alias) for alias, date in aliases.items()}
+            new = dict(zip(terms, expr.substitute(terms, renamed), strict=True))
+            self.down = expr.any_of(new.get(term, term) for term in _terms(self.down))
+        rows = module.rows | {alias: module.rows[date] for alias, date in aliases.items()}
+        return [*names, *aliases], module._replace(rows=rows)
 
     def _states_that_count(self, kind: Kind) -> np.ndarray:
         if self.query.stops_at_target:
@@ -162,13 +169,16 @@ class Modular:
             numbers = np.array([list(map(self.split.value, module.numbers))])
             if kind.ticks and self.query.ask is Ask.TOTAL:
                 raise declined("it has a calendar, and the question no horizon")
+            timed_frequency = self.query.frequency and self.query.time is not None
+            if timed_frequency and (kind.by_law.any() or not kind.tangible.all()):
+                raise declined("it counts failures over a time, with clocks or immediate events")
             if kind.ticks and self.query.ask is Ask.LONG_RUN:
                 if kind.by_law.any() or (self.query.frequency and not kind.tangible.all()):
                     raise declined(
                         "a module has other clocks or immediate events beside its calendar"
                     )
             elif kind.by_law.any() and self.query.ask is Ask.LONG_RUN:
-                kind.mean_rates(numbers)
+                timers.require_long_run(kind, numbers)
             elif kind.by_law.any():
                 Life(kind, numbers, self.query.time or math.inf, self.meter)
 
@@ -241,7 +251,7 @@ class Modular:
     def steady(self, group: Group) -> Found:
         """A group at the query's instant, or in the long run."""
         if self.query.time is None:
-            chances, jumps, error = group.kind.long_run(group.numbers, self.meter)
+            chances, jumps, error = timers.long_run(group.kind, group.numbers, self.meter)
             return Found(chances[:, None], jumps[:, None], error)
         chances, error = self._transient(group, self.query.time).at(
             np.array([self.query.time]), np.zeros(1)
@@ -306,9 +316,6 @@ class Modular:
 
     def _periodic(self, truth: bool) -> Bounds:
         """The mean over the common period of the calendars."""
-        for group in self.groups if self.query.frequency else ():
-            if not self._worsens(group).T[_class_jumps(group)][group.kind.by_calendar].all():
-                raise declined("its calendar can take the system down")
         cycles = [calendars.cycle(kind, self.meter)[2:] for kind in self.kinds if kind.ticks]
         period = calendars.common_period([end - start for start, end in cycles])
         start = max(start for start, _ in cycles)
@@ -322,22 +329,22 @@ class Modular:
         found = self._integral(transients, float(start), end, truth)
         return Bounds(*(part / float(period) for part in found)).widened(4 * EPSILON * end / period)
 
+    def _at(
+        self, group: Group, one: Transient | Found, anchors: np.ndarray, offsets: np.ndarray
+    ) -> Found:
+        if isinstance(one, Found):
+            assert one.jumps is not None
+            chances, jumps = (a.repeat(len(anchors), axis=1) for a in (one.chances, one.jumps))
+            return Found(chances, jumps, one.error)
+        (chances, error), kind = one.at(anchors, offsets), group.kind
+        if not self.query.frequency:
+            return Found(chances, None, error)
+        rates = kind.rates(group.numbers) * ~kind.by_calendar
+        return Found(chances, chances[..., kind.source] * rates[:, None], error)
+
     def _function(
         self, transients: Sequence[Transient | Found], truth: bool
     ) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]:
-        def at(
-            group: Group, one: Transient | Found, anchors: np.ndarray, offsets: np.ndarray
-        ) -> Found:
-            if isinstance(one, Found):
-                assert one.jumps is not None
-                chances, jumps = (a.repeat(len(anchors), axis=1) for a in (one.chances, one.jumps))
-                return Found(chances, jumps, one.error)
-            (chances, error), kind = one.at(anchors, offsets), group.kind
-            if not self.query.frequency:
-                return Found(chances, None, error)
-            rates = kind.rates(group.numbers) * ~kind.by_calendar
-            return Found(chances, chances[..., kind.source] * rates[:, None], error)
-
         def function(anchors: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float]:
             cells = self.diagram.literals + sum(
                 len(g.numbers) * g.classes.size for g in self.groups
@@ -346,7 +353,7 @@ class Modular:
             values, errors, step = [], [], max(_CELLS // cells, 2)
             for some in (slice(first, first + step) for first in range(0, len(anchors), step)):
                 pairs = zip(self.groups, transients, strict=True)
-                found = [at(group, one, anchors[some], offsets[some]) for group, one in pairs]
+                found = [self._at(group, one, anchors[some], offsets[some]) for group, one in pairs]
                 value, error = self._value(found, len(anchors[some]), truth)
                 values.append(value)
                 errors.append(error)
@@ -365,9 +372,43 @@ class Modular:
             if not isinstance(one, Found):
                 speed += one.speed * len(group.inputs)
                 dates.append(one.dates[one.dates > start])
-        function = self._function(transients, truth)
+        function, at_dates = self._function(transients, truth), Bounds.exactly(0.0)
+        if self.query.frequency:
+            at_dates = self._falls_at_dates(transients, start, end)
         found = integral(function, np.unique(np.concatenate(dates)), speed, self.meter)
-        return found.widened(0.0, TINY * (end - start))
+        return found.plus(at_dates).widened(0.0, TINY * (end - start))
+
+    def _falls_at_dates(
+        self, transients: Sequence[Transient | Found], start: float, end: float
+    ) -> Bounds:
+        """How often a calendar takes the system down, as maintenance beside a failure does."""
+        inputs, steps = self.diagram.inputs, list[calendars.Step]()
+        timed = [group for group in self.groups if group.kind.ticks]
+        if all(self._worsens(g).T[_class_jumps(g)][g.kind.by_calendar].all() for g in timed):
+            return Bounds.exactly(0.0)
+        for group in timed:
+            classes = group.classes.argmax(axis=1)
+            own = list(calendars.steps(group.kind, classes, self._worsens(group), end, self.meter))
+            self.meter.spend(1e4 * len(own) * len(group.inputs))
+            for number in group.inputs:
+                events = self.split.writers(self.modules[inputs[number].module].rows)
+                steps += [step._replace(event=events[step.event], input=number) for step in own]
+        falls = [each for each in calendars.harmful(steps) if float(each[0].time) > start]
+        if not falls:
+            return Bounds.exactly(0.0)
+        if len(falls) * (self.diagram.literals + sum(i.worsens.size for i in inputs)) > _CELLS:
+            raise declined("its calendar can take the system down at too many dates")
+        times = np.array([min(float(each[0].time), end) for each in falls])
+        pairs = zip(self.groups, transients, strict=True)
+        found = [self._at(group, one, times, 0 * times) for group, one in pairs]
+        chances = [each.copy() for each in self.chances(found)]
+        flows = [np.zeros((*each.worsens.shape, len(falls))) for each in inputs]
+        for column, ahead in enumerate(falls):
+            for step in reversed(ahead):
+                chances[step.input][:, column] = np.arange(len(chances[step.input])) == step.before
+            flows[ahead[0].input][ahead[0].before, ahead[0].after, column] = 1.0
+        rates, error = self.diagram.crossings(chances, flows, len(falls), self.meter)
+        return Bounds.exactly(math.fsum(rates[1])).widened(error + self.error(found))
 
 
 def modular(model: Model, query: Query, meter: Meter, max_states: int = _MOST_STATES) -> Modular:
@@ -377,6 +418,26 @@ def modular(model: Model, query: Query, meter: Meter, max_states: int = _MOST_ST
     if query.stops_at_target and problem.can_mend():
         return Modular(model, query, max_states, meter, merge=True)
     return problem
+
+
+def _terms(down: Expr) -> Sequence[Expr]:
+    """Those of a top OR."""
+    if down.op == "not" and down.args[0].op == "and":
+        return [~term for term in down.args[0].args]
+    return down.args if down.op == "or" else [down]
+
+
+def _grouped(
+    parts: list[list[str]], terms: Sequence[Expr], dates: Collection[str] = ()
+) -> list[tuple[list[list[str]], list[Expr]]]:
+    """Terms that share a part, with their parts. Sharing `dates` does not count."""
+    scopes = (names.difference(dates) or names for names in map(expr.variables_of, terms))
+    groups, count = clusters([*parts, *scopes]), len(parts)
+    found = (
+        ([parts[k] for k in group if k < count], [terms[k - count] for k in group if k >= count])
+        for group in groups
+    )
+    return [group for group in found if group[1]]
 
 
 def _class_jumps(group: Group) -> tuple[np.ndarray, np.ndarray]:

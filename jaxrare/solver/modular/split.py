@@ -49,6 +49,7 @@ class Split:
 
     Attributes:
         parts: The variables of each, without those of its calendar.
+        ticks, dates: The numbers of the events of all calendars, and their variables.
     """
 
     def __init__(self, model: Model, down: Expr, max_states: int, meter: Meter) -> None:
@@ -58,7 +59,7 @@ class Split:
         self.arithmetic = Arithmetic(model.parameters)
         self._max_states, self._meter = max_states, meter
         self._writers = Cones(model).writers
-        self._ticks, self._dates = calendars.find(model, meter)
+        self.ticks, self.dates = calendars.find(model, meter)
         self._requirements = defaultdict(list)
         for requirement in model.requirements:
             for name in expr.variables_of(requirement.holds):
@@ -76,7 +77,7 @@ class Split:
         units = [[requirement.holds] for requirement in self.model.requirements]
         for number, event in enumerate(self.model.events):
             writes = [[expr.var(name), new] for name, new in event.updates.items()]
-            if number in self._ticks:
+            if number in self.ticks:
                 units += writes
             elif writes:
                 units.append([*calendars.timing_trees(event), *itertools.chain(*writes)])
@@ -84,7 +85,7 @@ class Split:
         for count, node in enumerate(expr.walk(itertools.chain(*units))):
             if not count % 1024:
                 self._meter.expect(0)
-            if node.op == "var" and node.value not in self._dates:
+            if node.op == "var" and node.value not in self.dates:
                 one[node] = node.value
             elif tie := [one[arg] for arg in node.args if arg in one]:
                 one[node] = tie[0]
@@ -124,10 +125,14 @@ class Split:
             found[node] = shapes.setdefault(key, len(shapes))
         return [found[tree] for tree in trees]
 
+    def writers(self, names: Iterable[str]) -> list[int]:
+        """The numbers in the whole model of the events of a module with these variables."""
+        return sorted({k for name in names for k in self._writers[name]})
+
     def _events(self, names: set[str]) -> Iterator[tuple[int, Event]]:
-        for k in sorted({k for name in names for k in self._writers[name]}):
+        for k in self.writers(names):
             event = self.model.events[k]
-            if k in self._ticks:
+            if k in self.ticks:
                 updates = {name: new for name, new in event.updates.items() if name in names}
                 event = dataclasses.replace(event, updates=updates)
             yield k, event
@@ -136,7 +141,7 @@ class Split:
         """The module of some parts, which stands still once `stop` holds."""
         self._meter.expect(0)
         model, names, size = self.model, set(part), 0
-        while size < (size := len(names)) <= _MOST_VARIABLES and self._dates:
+        while size < (size := len(names)) <= _MOST_VARIABLES and self.dates:
             names.update(
                 *(calendars.reads(event, event.updates) for _, event in self._events(names))
             )
@@ -146,11 +151,11 @@ class Split:
         rows = {variable.name: row for row, variable in enumerate(variables)}
         near = dict.fromkeys(r for name in rows for r in self._requirements.get(name, ()))
         requirements = [r for r in near if expr.variables_of(r.holds) <= names]
-        key: list[object] = [(v.low, v.high, v.start, v.name in self._dates) for v in variables]
+        key: list[object] = [(v.low, v.high, v.start, v.name in self.dates) for v in variables]
         fixed, numbers, events = [stop, *(r.holds for r in requirements)], [], []
         arguments: list[Expr] = []
         for k, event in self._events(names):
-            tick, clock = k in self._ticks, event.clock
+            tick, clock = k in self.ticks, event.clock
             factor, rate = (expr.ONE, event.rate) if tick else self._factor(event.rate)
             numbers.append(factor)
             events.append((event, rate, tick))
@@ -167,7 +172,7 @@ class Split:
                 parameters=model.parameters,
                 requirements=tuple(requirements),
             )
-            ticks, dates = [tick for *_, tick in events], names & self._dates
+            ticks, dates = [tick for *_, tick in events], names & self.dates
             self._kinds[whole] = Kind(alone, ticks, dates, stop, self._max_states, self._meter)
         return Module(self._kinds[whole], rows, numbers + arguments, fixed)
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxrare.solver import elimination
 from jaxrare.solver.flow import EPSILON, TINY, Flow
 from jaxrare.solver.modular import calendars
+from jaxrare.solver.modular.calendars import moves_of
 from jaxrare.solver.modular.kinds import DENSE, EVERY_ROW, Kind, declined
 from jaxrare.solver.transient import transient
 from jaxrare.structure.work import Meter
@@ -52,18 +53,14 @@ def _schedule(kind: Kind, horizon: float, meter: Meter) -> tuple[list[calendars.
     return ticks, np.minimum([0.0, *(float(tick.time) for tick in ticks)], horizon)
 
 
-def _moves(kind: Kind, event: int) -> np.ndarray:
-    """Where an event takes each state."""
-    moves, jumps = np.arange(kind.size), kind.event == event
-    moves[kind.source[jumps]] = kind.target[jumps]
-    return moves
-
-
 class Markov:
     """Exponential and immediate events between the dates of a calendar, by sums of products.
 
     Args:
         settled: Begin the first period of the calendar as periods begin in the long run.
+
+    Attributes:
+        rates: Between the states in which time passes, of shape (modules, states, states).
     """
 
     def __init__(
@@ -88,7 +85,7 @@ class Markov:
             )
             rates = self._times(rates * kind.tangible[:, None], rest) * (1 - self._eye)
             self._base += elimination.inverse_error(len(passing))
-        total = rates.sum(axis=2, keepdims=True)
+        self.rates, total = rates, rates.sum(axis=2, keepdims=True)
         self.speed = 1.05 * float(total.max())
         if not (self.speed == 0 or 1e-280 < self.speed < 1e280):
             raise declined("its rates are beyond the range of floating point")
@@ -107,8 +104,8 @@ class Markov:
 
         @functools.lru_cache(int(_MOST_CELLS / 4 / rates.size))
         def through(wait: float, event: int) -> tuple[np.ndarray, float]:
-            matrix, error = self._advance(self._eye, np.full(size, wait))
-            return self._times(matrix, rest[:, _moves(kind, event)]), error
+            matrix, error = self.advance(self._eye, np.full(size, wait))
+            return self._times(matrix, rest[:, moves_of(kind, event)]), error
 
         first, last = calendars.cycle(kind, meter)[:2] if settled else (0, 0)
         chances, self._error = [rest[:, :1]], self._base
@@ -154,7 +151,7 @@ class Markov:
                 break
         return total * np.exp(-means)
 
-    def _advance(self, chances: np.ndarray, waits: np.ndarray) -> tuple[np.ndarray, float]:
+    def advance(self, chances: np.ndarray, waits: np.ndarray) -> tuple[np.ndarray, float]:
         if not self.speed:
             return chances, self._base
         steps, remainder = np.divmod(waits, self._step)
@@ -175,7 +172,7 @@ class Markov:
 
     def at(self, anchors: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float]:
         last = self.dates.searchsorted(anchors, "right") - 1
-        chances, error = self._advance(self._chances[:, last], anchors - self.dates[last] + offsets)
+        chances, error = self.advance(self._chances[:, last], anchors - self.dates[last] + offsets)
         return chances, error + self._error
 
 
@@ -223,7 +220,7 @@ class Life:
         ):
             raise declined(f"'{kind.model.events[event].name}' is not the one event of its part")
         ticks, self.dates = _schedule(kind, horizon, meter)
-        moves = functools.cache(functools.partial(_moves, kind))
+        moves = functools.cache(functools.partial(moves_of, kind))
         speeds = np.bincount(kind.source[kind.by_law], kind.rate[kind.by_law], kind.size)
         keeps, alive, dead, path = kind.keeps(event), 0, -1, []
         for tick in [None, *ticks]:
