@@ -48,6 +48,7 @@ class Query:
         impulses: What each event pays, by its number. `reward` includes it.
         success: If 1 minus the answer is what was asked for, its name. Only the final result is
             turned round, so that no digit is lost on the way.
+        unit: What the answer counts, such as "hours a year", if not in the model's unit of time.
         per: The answer is this query's without it, divided by that one's.
     """
 
@@ -65,13 +66,14 @@ class Query:
     frequency: bool = False
     impulses: Mapping[int, Expr] = dataclasses.field(default_factory=dict)
     success: str = ""
+    unit: str = ""
     per: Query | None = None
 
     @property
     def is_chance(self) -> bool:
         """Whether it is a named measure that lies from 0 to 1."""
         named = self.down is not None
-        return named and not (self.ask is Ask.TOTAL or self.frequency or self.per)
+        return named and not (self.ask is Ask.TOTAL or self.frequency or self.per or self.unit)
 
     def require_single(self) -> None:
         """Refuse a ratio, for all that follows one kind of path or one reward."""
@@ -251,6 +253,99 @@ class MeanDownTime(Measure):
         return dataclasses.replace(above, name=self.name, per=below)
 
 
+class PFD(IntervalUnavailability):
+    """The mean probability of failure on demand over [0, `time`]: PFDavg of IEC 61508."""
+
+    name = "pfd"
+
+
+class PFH(TimedMeasure):
+    """The mean number of times that the system goes down in [0, `time`], per hour."""
+
+    name = "pfh"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        if self.time == 0:
+            raise InvalidInputError("pfh is a mean over some time, so that must be above 0")
+        return dataclasses.replace(
+            FailureFrequency().query(model, down),
+            ask=Ask.CUMULATIVE,
+            name=self.name,
+            time=float(self.time),
+            scale=1 / (float(self.time) * _hours(model, self.name)),
+            unit="failures an hour",
+        )
+
+
+class LOLE(Measure):
+    """The loss of load expectation: the hours a year that the system is down, in the long run."""
+
+    name = "lole"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        reward, year = _while(model, down), model.hours_per_year
+        return Query(
+            ask=Ask.LONG_RUN, name=self.name, reward=reward, scale=year, unit="hours a year"
+        )
+
+
+class LOLF(Measure):
+    """The loss of load frequency: the times a year that the system goes down, in the long run."""
+
+    name = "lolf"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        year, query = model.hours_per_year / _hours(model, self.name), FailureFrequency().query
+        return dataclasses.replace(
+            query(model, down), name=self.name, scale=year, unit="times a year"
+        )
+
+
+class EENS(Measure):
+    """The expected energy not served in a year, in the unit of capacity times hours."""
+
+    name = "eens"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        reward = _named_reward(model, self, "unserved", "Give the system a table [load].")
+        year, unit = model.hours_per_year, "capacity times hours a year"
+        return Query(ask=Ask.LONG_RUN, name=self.name, reward=reward, scale=year, unit=unit)
+
+
+class Cost(Measure):
+    """The mean cost of a year, in the long run."""
+
+    name = "cost"
+
+    def query(self, model: Model, down: Expr) -> Query:
+        reward = _named_reward(model, self, "cost", "Give the system [costs], or a repair_cost.")
+        year = model.hours_per_year / _hours(model, self.name)
+        return Query(
+            ask=Ask.LONG_RUN, name=self.name, reward=reward, scale=year, unit="money a year"
+        )
+
+
+def _hours(model: Model, measure: str) -> float:
+    if model.hours_per_unit is None:
+        raise InvalidInputError(
+            f"{measure} is by the hour or the year, and {model.name} states no unit of time",
+            hint="Ask for failure_frequency or a property, which are in the model's own unit.",
+        )
+    return model.hours_per_unit
+
+
+def _named_reward(model: Model, measure: Measure, name: str, hint: str) -> Expr:
+    if measure.down is not None:
+        raise InvalidInputError(f"{measure.name} goes by the model's own down, and takes no other")
+    if name not in model.rewards:
+        cause = f"{model.name} has no reward '{name}', which {measure.name} needs"
+        raise InvalidInputError(cause, hint=hint)
+    if any(model.events[k].clock for k in model.rewards[name].impulses):
+        cause = f"{measure.name} cannot count what an event with a clock pays"
+        raise InvalidInputError(cause, hint="Ask for the reward with a property.")
+    return reward_rate(model, model.rewards[name])
+
+
 @dataclasses.dataclass(frozen=True)
 class Property:
     """A question in PRISM's property language, or the name of one that came with the model."""
@@ -271,6 +366,12 @@ MEASURES: dict[str, type[Measure]] = {
         MeanDownTime,
         Availability,
         Reliability,
+        PFD,
+        PFH,
+        LOLE,
+        LOLF,
+        EENS,
+        Cost,
     )
 }
 

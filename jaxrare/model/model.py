@@ -120,6 +120,7 @@ class Model:
         unused: What the file declares and nothing reads.
         files: The path of every file that was read for it, the model's own first.
         hours_per_unit: The hours in its unit of time, if it states one.
+        hours_per_year: For measures by the year: 8,760, or the length of a yearly load profile.
         uncertain: The law of each parameter that is known only roughly.
         goals, options: Each `goals.Requirement` and each `goals.Option` that came with it.
         remake: From further constants to the model with those, if its source is at hand.
@@ -141,6 +142,7 @@ class Model:
     unused: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
     hours_per_unit: float | None = None
+    hours_per_year: float = 8760.0
     uncertain: Mapping[str, Uncertain] = dataclasses.field(default_factory=dict)
     goals: tuple[Any, ...] = ()
     options: tuple[Any, ...] = ()

@@ -18,6 +18,7 @@ Rows: TypeAlias = list[tuple[str, ...]]
 _UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction marks, surrogates, line breaks
 _WIDEST = 48
 _MOST_NINES = 20  # that are written out
+SIL_1 = {"pfd": 1e-1, "pfh": 1e-5}  # its upper limits; each further level is ten times lower
 _YEAR = 8760.0  # hours
 _SPANS = (("years", _YEAR), ("days", 24.0), ("hours", 1.0), ("minutes", 1 / 60), ("s", 1 / 3600))
 
@@ -122,10 +123,35 @@ def _rounded(amount: float) -> str:
     return f"{float(f'{amount:.3g}'):,.0f}" if 100 <= amount < 1e9 else f"{amount:.3g}"
 
 
+def _safety(result: Result) -> str:
+    """The band of IEC 61508, for the worse end of the interval. Only a promise has one."""
+    size, limit = result.value, SIL_1[result.measure]
+    words = f"a risk reduction factor of {_rounded(1 / size)}"
+    if result.measure == "pfh":
+        words = f"once in {duration(1 / size)}"
+    if not (result.status.is_promise and result.interval):
+        return words
+    worst = max(size, result.interval[1])
+    level = sum(worst < float(f"{limit / 10**k:.1e}") for k in range(4))
+    return f"{f'in the band of SIL {level}' if level else 'short of SIL 1'}: {words}"
+
+
+_BY_THE_YEAR = {
+    "lole": lambda hours: f"{duration(hours)} of lost load a year",
+    "lolf": lambda losses: f"a loss of load once in {duration(_YEAR / losses)}",
+    "eens": lambda energy: f"{_rounded(energy)} not served a year, in capacity times hours",
+    "cost": lambda cost: f"{_rounded(cost)} a year",
+}
+
+
 def in_words(result: Result) -> str:
     """The value in the units that suit its measure; nothing for a model that states no unit."""
     loss, hours = result.complement or result, result.hours_per_unit
     size = loss.value
+    if loss.measure in SIL_1 and 0 < size < math.inf:
+        return _safety(loss)
+    if loss.measure in _BY_THE_YEAR and 0 < size < math.inf:
+        return _BY_THE_YEAR[loss.measure](size)
     if not 0 < size < math.inf or not (hours or result.complement):
         return ""
     counted = f", or {nines(size)} nines" * (not result.complement)

@@ -14,6 +14,7 @@ from jaxrare.formats import units
 from jaxrare.limits import Limits
 from jaxrare.model.measures import Ask, Query
 from jaxrare.results.complement import turned
+from jaxrare.results.display import SIL_1
 from jaxrare.results.result import Outcome, Result, Status, TargetCheck
 from jaxrare.run import stopping
 from jaxrare.run.stopping import Sample, Verdict
@@ -82,10 +83,17 @@ def _limit(given: float | str, job: Job) -> tuple[fractions.Fraction, bool]:
                 hint = f"Nines, up to {_MOST_NINES}, count an availability or a reliability."
                 raise InvalidInputError(cause, hint=hint)
             return 1 - fractions.Fraction(repr(10.0 ** -float(nines[1]))), True
+        if level := re.fullmatch(r"(?i)sil[ -]?([1-4])", given):
+            if query.name not in SIL_1:
+                raise InvalidInputError(f"'{given}' is a target for pfd or pfh, not {query.name}")
+            return fractions.Fraction(repr(SIL_1[query.name])) / 10 ** (int(level[1]) - 1), True
         if (found := units.amount(given, job.model.hours_per_unit)) is None:
             raise InvalidInputError(f"'{given}' is not a target", hint=_FORM)
         number, has_unit = found.number, found.power is not None
-        if query.down is not None:  # a property's dimension is not known
+        if query.unit and found.power:
+            hint = f"Write a plain number of {query.unit}."
+            raise InvalidInputError(f"a target for {query.name} takes no unit", hint=hint)
+        if query.down is not None and not query.unit:  # a property's dimension is not known
             mean_time = units.TIME if query.ask is Ask.TOTAL or query.per else units.PLAIN
             found.of(units.RATE if query.frequency else mean_time, given)
         if digits := re.fullmatch(r"([0-9]{0,20}\.?[0-9]{1,300}) *(%?)", given):
@@ -116,7 +124,9 @@ def _require_sense(limit: fractions.Fraction, sign: str | None, query: Query) ->
             f"a target of at least {shown} on {name} asks for a system that nearly always fails",
             hint=f"Ask for {other}{name} of at most {rest}.",
         )
-    elif not (sign or query.ask is Ask.TOTAL or query.per) and _NEAR_ONE <= limit <= 1:
+    elif (
+        not (sign or query.ask is Ask.TOTAL or query.per or query.unit) and _NEAR_ONE <= limit <= 1
+    ):
         sides = f"Write '<={shown}'" + f" or '>={shown}'" * (not is_chance)
         raise InvalidInputError(
             f"a target of {shown} could be a limit on either side of {name}",

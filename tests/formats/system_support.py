@@ -7,6 +7,7 @@ import pytest
 
 from jaxrare import solver
 from jaxrare.formats import resolve
+from jaxrare.formats.system import read_toml
 from jaxrare.model import laws
 from jaxrare.model.measures import MTTF, Unavailability
 
@@ -55,3 +56,15 @@ def without_clocks(model):
         return dataclasses.replace(event, rate=rate, clock=None)
 
     return dataclasses.replace(model, events=tuple(map(plain, model.events)))
+
+
+def system(text, **constants):
+    """The model of a TOML text that lacks its first line."""
+    return read_toml(f"format = 1\n{text}", "plant.toml", constants=constants)
+
+
+def mean_over(function, end, step):
+    """The mean over [0, end] of a function that is smooth between the multiples of `step`."""
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    times = (np.arange(round(end / step))[:, None] + (nodes + 1) / 2) * step
+    return (function(times) @ weights).mean() / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
@@ -9,20 +10,23 @@ from pathlib import PurePath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
-from jaxrare.formats.system import goals, networks, schema, uncertain
+from jaxrare.formats.system import demands, goals, load, networks, schema, uncertain, validation
+from jaxrare.formats.system.backlog import Backlog
 from jaxrare.formats.system.description import describe
 from jaxrare.formats.system.document import MAX_PARTS, Document, Key, dotted
 from jaxrare.formats.system.failure import Failures
+from jaxrare.formats.system.fields import BRANCHES, Table
 from jaxrare.formats.system.inventory import Inventory
 from jaxrare.formats.system.layout import Layout
 from jaxrare.formats.system.logic import Logic
 from jaxrare.formats.system.repair import open_shops, repair_events
 from jaxrare.formats.system.schema import LIFE, REPAIR, SHOCK
-from jaxrare.formats.system.values import Values
+from jaxrare.formats.system.values import RATE, Values
 from jaxrare.model import expr
-from jaxrare.model.model import Event, Model
+from jaxrare.model.model import Event, Model, Reward
 
 _UNSETTABLE = ("labels", "links", "constants", "requirements", "options")
+_RIVALS = (LIFE, REPAIR, SHOCK, ("duration", "mean_duration"))
 
 
 def assemble(
@@ -37,7 +41,7 @@ def assemble(
         table = _validated(document)
     if constants:
         _override(document, table, constants)
-        table = schema.validate(document)
+        table = validation.validate(document)
     if logic and table.logic:
         networks.inherit(table, document, ("logic",), table.logic, list(logic.parts))
         table.parts = {name: table.parts[name] for name in logic.parts} | table.parts
@@ -46,10 +50,12 @@ def assemble(
     while True:
         values = Values(document, table.parameters, table.time_unit, frozen)
         layout = Layout(Inventory(table, document, values, sweeps, logic))
-        labels = _labels(layout)
-        shops = open_shops(layout)
-        events = (*Failures(layout, shops).events(), *repair_events(layout, shops))
-        read = expr.parameters_of(*_rates(events))
+        down, shortfall = _down(layout), None
+        if table.load:
+            down, shortfall = load.meet(layout, down)
+        labels, events = _labels(layout, down), _events(layout)
+        rewards = _rewards(layout, down, shortfall)
+        read = expr.parameters_of(*_rates(events), *(reward.rate for reward in rewards.values()))
         # A parameter that sizes the system must not also be free to change within a rate.
         if not (both := read & values.sizing):
             break
@@ -61,7 +67,9 @@ def assemble(
         for name, value in values.named.items()
         if name not in read
     }
-    assumed = [f"{text}: {_listed(names)}" for text, names in layout.inventory.assumptions.items()]
+    assumed = [
+        f"{text}: {_listed([*names])}" for text, names in layout.inventory.assumptions.items()
+    ]
     model = Model(
         name=table.name or PurePath(document.source).stem,
         variables=tuple(layout.variables),
@@ -75,6 +83,8 @@ def assemble(
         labels=labels,
         describe=functools.partial(describe, layout),
         formulas=formulas,
+        rewards=rewards,
+        hours_per_year=shortfall.year if shortfall else Model.hours_per_year,
         hours_per_unit=values.hours,
         assumptions=(*document.assumptions, *assumed),
         unused=(*document.unused, *layout.wiring.check()),
@@ -109,7 +119,7 @@ def _validated(document: Document) -> schema.SystemTable:
         hint = "Describe like parts once, within a group that has a count."
         place = document.place(("parts", list(parts)[MAX_PARTS]))
         raise TooLargeError(f"the system has more than {MAX_PARTS:,} types of part", place, hint)
-    return schema.validate(document)
+    return validation.validate(document)
 
 
 def _rates(events: tuple[Event, ...]) -> Iterator[expr.Expr]:
@@ -118,16 +128,62 @@ def _rates(events: tuple[Event, ...]) -> Iterator[expr.Expr]:
         yield from event.clock.arguments.values() if event.clock else ()
 
 
-def _labels(layout: Layout) -> dict[str, expr.Expr]:
+def _events(layout: Layout) -> tuple[Event, ...]:
+    shops = open_shops(layout)
+    backlog = Backlog(layout, shops)
+    failures = Failures(layout, backlog)
+    return (
+        *failures.events(),
+        *demands.events(failures),
+        *backlog.events(),
+        *repair_events(layout, shops),
+        *layout.timetable.events(backlog.reveal),  # last, since conditions add to it
+    )
+
+
+def _down(layout: Layout) -> expr.Expr:
+    """With phases, each term of their conditions stands once, beside the phases that have it."""
+    downs = {
+        key: layout.scope_down(text, (), (*key, "down"))
+        for key, text in layout.wiring.downs().items()
+    }
+    general, phases = downs.get((), expr.FALSE), layout.inventory.table.phases
+    terms = collections.defaultdict(list)
+    for name, row in phases.items():
+        down = expr.FALSE if row.down is False else downs.get(("phases", name), general)
+        for term in down.args if down.op == "or" else [down]:
+            terms[term].append(name)
+    during = (layout.timetable.in_phases(names) & term for term, names in terms.items())
+    return expr.any_of(during) if phases else general
+
+
+def _rewards(
+    layout: Layout, down: expr.Expr, shortfall: load.Shortfall | None
+) -> dict[str, Reward]:
+    inventory, key = layout.inventory, ("costs",)
+    rewards = {"unserved": Reward(shortfall.amount)} if shortfall else {}
+    costs = list(layout.costs)
+    if row := inventory.table.costs:
+        if not row.model_fields_set:
+            raise inventory.error(key, "give downtime, unserved or fixed")
+        if shortfall is None:
+            inventory.forbid(key, row, ["unserved"], "without a table [load]")
+        elif price := inventory.number(key, row, "unserved"):
+            costs.append(price * inventory.values.hours * shortfall.amount)
+        costs.append(expr.where(down, inventory.number(key, row, "downtime", RATE) or 0, 0))
+        costs.append(expr.const(inventory.number(key, row, "fixed", RATE) or 0))
+    return rewards | ({"cost": Reward(expr.add(*costs))} if costs else {})
+
+
+def _labels(layout: Layout, down: expr.Expr) -> dict[str, expr.Expr]:
     table = layout.inventory.table
     if "down" in table.labels:
         raise layout.document.error(("labels", "down"), "give down above the first table instead")
-    labels = {"down": layout.scope_down(table.down, (), ("down",))}
+    labels = {"down": down}
     for name, text in table.labels.items():
         labels[name] = layout.condition(text, (), ("labels", name))
-    for (
-        group
-    ) in layout.inventory.groups.values():  # a fault is one even in a group that nothing reads
+    # A fault is one even in a group that nothing reads.
+    for group in layout.inventory.groups.values():
         layout.down(group, tuple((name, 1) for name in group.scope))
     return labels
 
@@ -136,23 +192,23 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")
 
 
-def _settable(row: schema.Table, key: Key) -> Iterator[Key]:
+def _settable(row: Table, key: Key) -> Iterator[Key]:
     """The keys of all quantities in a table, given or not."""
     for field, value in row:
-        if type(row).model_fields[field].annotation is Any:
+        if is_quantity := type(row).model_fields[field].annotation is Any:
             yield (*key, field)
-        elif isinstance(value, schema.Table):
+        if isinstance(value, Table):
             yield from _settable(value, (*key, field))
-        elif isinstance(value, dict | list) and field not in _UNSETTABLE:
+        elif isinstance(value, dict | list) and field not in _UNSETTABLE and not is_quantity:
             for step, entry in value.items() if isinstance(value, dict) else enumerate(value):
-                if isinstance(entry, schema.Table):
+                if isinstance(entry, Table):
                     yield from _settable(entry, (*key, field, step))
-                elif field in ("parameters", *schema.BRANCHES.values()):
+                elif field in ("parameters", "stress", *BRANCHES.values()):
                     yield (*key, field, step)
 
 
 def _constant_name(key: Key) -> str:
-    for stem, field in schema.BRANCHES.items():
+    for stem, field in BRANCHES.items():
         if isinstance(key[-1], int) and key[-2] == field:
             return dotted((*key[:-2], f"{stem}{key[-1] + 1}"))
     return dotted(key)
@@ -169,7 +225,7 @@ def _override(document: Document, table: schema.SystemTable, constants: Mapping[
         row: Any = document.tables
         for step in key[:-1]:
             row = row[step]
-        for spellings in (LIFE, REPAIR, SHOCK) if key[0] != "parameters" else ():
+        for spellings in _RIVALS if key[0] != "parameters" else ():
             if key[-1] in spellings:  # it replaces the file's way of giving the same time
                 for rival in spellings:
                     if dotted((*key[:-1], rival)) not in constants:

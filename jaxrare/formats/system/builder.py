@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxrare.errors import InvalidInputError, Place, TooLargeError
-from jaxrare.formats.system import graphs
+from jaxrare.formats.system import graphs, profiles
 from jaxrare.formats.system.document import MAX_NESTING, Document, Key
 from jaxrare.formats.text import Files
 from jaxrare.model.laws import Law
@@ -50,6 +50,7 @@ class System:
         self._places: dict[Key, Place] = dict.fromkeys([("name",), ("time_unit",)], caller(1))
         self._graphs: dict[str, Document] = {}
         self._files = Files()
+        self._profile: tuple[float, ...] = ()
 
     def parameter(self, name: str, value: float | str | Mapping[str, Any]) -> None:
         """Name a number, which quantities can use as in `count="2*n"`."""
@@ -92,6 +93,37 @@ class System:
         if listed:
             self._graphs[name] = listed
 
+    def stock(self, name: str, /, **keys: Any) -> None:
+        """Add a shelf of spare parts."""
+        self._add("stocks", name, keys)
+
+    def environment(self, name: str, /, **keys: Any) -> None:
+        """Add weather, a season or a load under which parts wear faster."""
+        self._add("environments", name, keys)
+
+    def phase(self, name: str, /, **keys: Any) -> None:
+        """Add a stage of the mission. They follow in this order, unless `mission` gives one."""
+        self._add("phases", name, keys)
+
+    def mission(self, phases: Iterable[str] | None = None, *, repeat: bool = False) -> None:
+        """Put the phases in order, or have them start again after the last."""
+        self._set("mission", None if phases is None else list(phases))
+        self._set("repeat", repeat)
+
+    def load(self, **keys: Any) -> None:
+        """Give what the capacities must meet. `profile` may be an array, and `file` any path."""
+        if isinstance(profile := keys.get("profile"), Iterable) and not isinstance(profile, str):
+            keys["profile"] = list(profile)
+        if isinstance(path := keys.get("file"), str | os.PathLike):
+            keys["file"], text = os.fspath(path), self._files.read(path)
+            found = profiles.parse(text, keys["file"], keys.get("column"), self._files.assumptions)
+        self._set("load", keys)
+        self._profile = found if isinstance(path, str | os.PathLike) else ()
+
+    def costs(self, **keys: Any) -> None:
+        """Price down time, load that is not served, and what is fixed."""
+        self._set("costs", keys)
+
     def label(self, name: str, condition: str) -> None:
         """Name a condition, for measures and properties."""
         self._add("labels", name, condition)
@@ -119,16 +151,24 @@ class System:
 
         constants = {**given, **more}
         tables = _as_tables({**self._tables, "down": down}, place)
+        if "phases" in tables:
+            tables.setdefault("mission", list(tables["phases"]))
         document = Document(place.source, tables, {**self._places, ("down",): place}, is_file=False)
         for name, listed in self._graphs.items():
             own = dataclasses.replace(listed, tables=_as_tables(listed.tables, place))
             document.merge_links(name, own)
+        document.profile = self._profile
         document.assumptions += self._files.assumptions
         return dataclasses.replace(
             assemble(document, constants),
             files=tuple(self._files.paths),
             remake=functools.partial(self._built, down, place, constants),
         )
+
+    def _set(self, key: str, value: Any) -> None:
+        if key in self._tables:
+            raise InvalidInputError(f"the {key} is given twice", caller(2))
+        self._tables[key], self._places[key,] = _as_tables(value, caller(2)), caller(2)
 
     def _add(self, section: str, name: str, value: Any) -> None:
         place, entries = caller(2), self._tables.setdefault(section, {})
@@ -141,7 +181,7 @@ class System:
 
 def _as_tables(value: Any, place: Place, depth: int = 0) -> Any:
     """A copy of `value` as TOML would give it."""
-    from jaxrare.formats.system.schema import BRANCHES
+    from jaxrare.formats.system.fields import BRANCHES
 
     if depth > MAX_NESTING:
         raise TooLargeError(f"tables and lists nest more than {MAX_NESTING} deep", place)

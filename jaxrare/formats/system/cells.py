@@ -116,7 +116,7 @@ def value(column: Column, cell: str, mark: str | None, place: Place) -> Any:
             raise _doubt(column, cell, "could be hours or minutes", place, "Write 1 h 30 min.")
         return f"{clock[1]} h {clock[2]} min {clock[3] or 0} s"
     if not text.isdecimal():
-        text = _with_plain_numerals(column, language.with_carets(text), mark, place)
+        text = with_plain_numerals(column.heading, language.with_carets(text), mark, place)
     words = []
     if not _PLAIN.fullmatch(text):
         text = re.sub(r"(?<=[\d.]) ?[x×·⋅] ?(?=10)", "*", re.sub("[−–—]", "-", text))
@@ -143,7 +143,7 @@ def is_bare(value: Any) -> bool:
     return isinstance(value, float) or not any(_TOKENS.findall(value))
 
 
-def _with_plain_numerals(column: Column, cell: str, mark: str | None, place: Place) -> str:
+def with_plain_numerals(heading: str, cell: str, mark: str | None, place: Place) -> str:
     def plain(match: re.Match[str]) -> str:
         numeral = match[0]
         marks = [each for each, form in _BY_MARK.items() if form.fullmatch(numeral)]
@@ -151,10 +151,11 @@ def _with_plain_numerals(column: Column, cell: str, mark: str | None, place: Pla
             scientific = re.match(r"[eE][-+]?\d| ?[x×·⋅*] ?10\^", cell[match.end() :])
             marks = [numeral[-4]] if scientific or (mark == "" and "." in numeral) else [mark or ""]
         if not marks:
-            raise _doubt(column, numeral, "is not a number", place, "")
+            raise InvalidInputError(f"{heading}: '{numeral[:40]}' is not a number", place)
         if not marks[0]:
             hint = f"Write {numeral[:-4] + numeral[-3:]} or {numeral}0, whichever is meant."
-            raise _doubt(column, numeral, "could be thousands or decimals", place, hint)
+            cause = f"{heading}: '{numeral}' could be thousands or decimals"
+            raise InvalidInputError(cause, place, hint)
         return re.sub(rf"[^\d{marks[0]}]", "", numeral).replace(",", ".")
 
     return _NUMERAL.sub(plain, cell)

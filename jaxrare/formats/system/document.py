@@ -10,7 +10,10 @@ from jaxrare.errors import InvalidInputError, Place, TooLargeError
 
 Key: TypeAlias = tuple[str | int, ...]
 
-SECTIONS = ("parameters", "groups", "crews", "networks", "parts", "causes")  # one set of names
+SECTIONS = (  # one set of names
+    *("parameters", "groups", "crews", "networks", "parts", "causes"),
+    *("stocks", "phases", "environments"),
+)
 
 MAX_CHARACTERS = 2_000_000
 LONGEST_QUANTITY = 500
@@ -30,6 +33,7 @@ class Document:
     Attributes:
         overridden: The keys whose values are the user's constants.
         sources: For a key that a part inherits, the key that was written.
+        profile: The loads in the file that `[load]` names.
         is_file: A file has one `down`, where a program may build the same parts under several.
     """
 
@@ -41,6 +45,7 @@ class Document:
     overridden: set[Key] = dataclasses.field(default_factory=set)
     sources: dict[Key, Key] = dataclasses.field(default_factory=dict)
     is_file: bool = True
+    profile: tuple[float, ...] = ()
 
     def place(self, key: Key) -> Place:
         """Where the key was written, or else the nearest table round it."""

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxrare.errors import Place, TooLargeError
+from jaxrare.formats.system.backlog import Backlog
 from jaxrare.formats.system.banks import At, Bank, Slot, total
 from jaxrare.formats.system.document import MAX_OUTCOMES
 from jaxrare.formats.system.duty import Duty
 from jaxrare.formats.system.items import Cause, Delay, Effect, Mode
 from jaxrare.formats.system.layout import Layout
-from jaxrare.formats.system.repair import Shop
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event
@@ -37,13 +38,18 @@ class Blow(NamedTuple):
 
 @dataclasses.dataclass
 class Outcome:
-    """One result of a failure, as expressions of the state before it."""
+    """One result of a failure, as expressions of the state before it.
+
+    Attributes:
+        is_spare: The first of `hits` is a spare, which nothing need replace.
+    """
 
     chance: Expr = expr.ONE
     notes: list[str] = dataclasses.field(default_factory=list)
     updates: dict[str, Expr] = dataclasses.field(default_factory=dict)
     hits: list[tuple[Slot, Expr]] = dataclasses.field(default_factory=list)
     blows: list[Blow] = dataclasses.field(default_factory=list)
+    is_spare: bool = False
 
     def branch(self, chance: Expr) -> Outcome:
         lists = list(self.notes), dict(self.updates), list(self.hits), list(self.blows)
@@ -67,8 +73,8 @@ class Outcome:
 class Failures:
     """Makes the failure events of a layout."""
 
-    def __init__(self, layout: Layout, shops: Mapping[Slot, Shop]) -> None:
-        self.layout, self.shops, self.budget = layout, shops, layout.budget
+    def __init__(self, layout: Layout, backlog: Backlog) -> None:
+        self.layout, self.backlog, self.budget = layout, backlog, layout.budget
         self.duty = Duty(layout)
         self._failing: dict[Bank, list[Expr]] = collections.defaultdict(list)
 
@@ -88,23 +94,40 @@ class Failures:
     def _of_cause(self, cause: Cause, at: At) -> Iterator[Event]:
         place = self.layout.document.place(cause.key)
         start = Outcome(blows=[Blow(effect, at) for effect in cause.affects])
+        layout, (title, stem) = self.layout, self.layout.names(cause, at)
+        if cause.on is not None:
+            on = layout.condition(cause.on, at, (*cause.key, "on")) & layout.timetable.under_way
+            spent = layout.declare(f"{stem}_spent", 1, place, int(layout.holds_at_start(on)))
+            start.updates[spent.value] = spent + 1
+            yield from self.at_once(f"{title} strikes", on & (spent < 1), [start], place)
+            rearmed = Outcome(updates={spent.value: spent - 1})
+            yield from self.at_once(f"{title} is over", ~on & (spent >= 1), [rearmed], place)
+            return
+        rate = cause.rate * layout.stress(cause, at)
         for outcome in self._spread([start], place):
             if banks := dict.fromkeys(slot.bank for slot, _ in outcome.hits):
                 guard = expr.any_of(bank.failed < bank.part.units for bank in banks)
-                name = f"{self.layout.names(cause, at)[0]} strikes"
-                yield self._event(name, guard, cause.rate, outcome, place)
+                guard &= layout.timetable.under_way
+                yield self._event(f"{title} strikes", guard, rate, outcome, place)
+
+    def at_once(
+        self, name: str, guard: Expr, outcomes: list[Outcome], place: Place
+    ) -> Iterator[Event]:
+        """Immediate events that choose among outcomes, with all that those set off."""
+        for outcome in self._spread(outcomes, place):
+            if outcome.chance is not expr.ZERO:
+                event = self._event(name, guard, expr.ONE, outcome, place)
+                yield dataclasses.replace(event, immediate=True, failure=bool(outcome.hits))
 
     def _wear(self, bank: Bank) -> tuple[Expr, Expr, Expr]:
         """Where units can fail at all, and the speeds at which serving and spare ones wear."""
         part, layout = bank.part, self.layout
-        dormant = layout.cut_off(bank)
-        if part.dormant_when is not None:
-            dormant |= layout.condition(part.dormant_when, bank.at, (*part.key, "dormant_when"))
+        dormant, stress = layout.dormant(bank), layout.stress(part, bank.at)
         awake = ~dormant if part.dormancy is expr.ZERO else expr.TRUE
         dormant = expr.FALSE if part.dormancy is expr.ZERO else dormant
         serving = expr.where(dormant, part.dormancy, 1)
         idle = expr.where(dormant, expr.apply("min", part.standby, part.dormancy), part.standby)
-        return awake, serving, idle
+        return awake & layout.timetable.under_way, serving * stress, idle * stress
 
     def _of_bank(self, bank: Bank) -> Iterator[Event]:
         part, layout = bank.part, self.layout
@@ -112,24 +135,34 @@ class Failures:
         lives: dict[Delay, list[Mode]] = collections.defaultdict(list)
         for mode in part.modes.values():
             assert mode.life is not None
-            lives[mode.life].append(mode)
+            if mode.share is not expr.ZERO:
+                lives[mode.life].append(mode)
         for number in layout.paced(range(len(bank.cells)), bank.place):
             slots = list(bank.cells[number].values())
-            working = total(slots) < slots[0].size
+            working = (total(slots) < slots[0].size) & ~bank.renewed[number]
             load = self._load(bank, number, serving, idle)
+            loads = {False: load}
+            if bank.calls is not expr.ZERO:  # only the loss of a serving unit calls on a spare
+                both = {False: (serving, expr.ZERO), True: (expr.ZERO, idle)}
+                loads = {key: self._load(bank, number, *pair) for key, pair in both.items()}
+                loads = {key: wear for key, wear in loads.items() if wear is not expr.ZERO}
             if bank in self.duty.serving and part.standby is expr.ZERO:
                 working &= self.duty.serving[bank][number] >= 1  # a cold spare has no age to keep
             for life, modes in lives.items():
                 own = [bank.cells[number][mode.name] for mode in modes]
+                if part.is_tested and life.clock:
+                    working = (own[0].failed < 1) & ~bank.renewed[number]
                 if life.clock:
                     yield from self._clocked(own, life, working, awake, load)
                     continue
-                for slot in own:
+                for slot, (is_spare, wear) in itertools.product(own, loads.items()):
+                    guard = (slot.failed < 1 if part.is_tested else working) & awake
+                    name = f"{'a spare of ' * is_spare}{slot.title} fails"
                     for outcome in self._outcomes(slot, fails=True):
-                        name, rate = f"{slot.title} fails", load * life.rate
-                        yield self._event(name, working & awake, rate, outcome, bank.place)
+                        outcome.is_spare = is_spare
+                        yield self._event(name, guard, wear * life.rate, outcome, bank.place)
         for mode in part.modes.values() if bank is bank.family[0] else ():
-            if mode.beta is not None:
+            if mode.beta is not None and mode.share is not expr.ZERO:
                 yield from self._common_cause(bank.family, mode, mode.beta)
 
     def _common_cause(self, banks: Sequence[Bank], mode: Mode, beta: Expr) -> Iterator[Event]:
@@ -139,10 +172,15 @@ class Failures:
         exposed, speeds = [], []
         for bank in banks:
             awake, serving, _ = self._wear(bank)
-            exposed.append((bank.failed < bank.part.units) & awake)
             speeds.append(serving)
-            self._strike(start, bank, mode, None, awake if banks[1:] else expr.TRUE)
+            if bank.part.is_tested:
+                exposed.append((bank.common[mode.name].failed < 1) & awake)
+            else:
+                exposed.append((bank.failed < bank.part.units) & awake)
+                self.strike(start, bank, mode, None, awake if banks[1:] else expr.TRUE)
             start.pass_on(bank, mode, exposed[-1] if banks[1:] else expr.TRUE, frozenset())
+        if first.part.is_tested:
+            start.fail(first.common[mode.name], expr.ONE)
         name = f"all units of {first.part.name if banks[1:] else first.title} fail"
         rate = expr.apply("max", *speeds) * mode.life.rate
         for outcome in self._spread([start], first.place):
@@ -151,7 +189,9 @@ class Failures:
     def _load(self, bank: Bank, number: int, serving: Expr, idle: Expr) -> Expr:
         """How many units' worth of wear a cell takes, where it has a working unit."""
         part = bank.part
-        alike = not part.spares or part.standby is expr.ONE
+        alike = not part.spares or (part.standby is expr.ONE and not part.demand)
+        if bank.sizes[number] > 1 and len(bank.cells) > 1:
+            return (bank.sizes[number] - bank.by_cell[number]) * serving
         if len(bank.cells) == 1:
             working = expr.ONE if part.units == 1 else part.units - bank.failed
             if alike:
@@ -208,7 +248,7 @@ class Failures:
             missed.updates[bank.uncovered.value] = expr.ONE
         else:
             for other in bank.family:
-                struck = self._strike(missed, other, mode, None, expr.TRUE)
+                struck = self.strike(missed, other, mode, None, expr.TRUE)
                 if other is not bank:
                     missed.pass_on(other, mode, struck, frozenset())
         return self._spread([start.branch(mode.coverage), missed], bank.place)
@@ -227,7 +267,7 @@ class Failures:
                     outcome.notes.append(f"taking {name}")
                     for found in layout.find(part, at):
                         bank, mode = layout.banks[name, found], part.modes[effect.mode]
-                        struck = self._strike(outcome, bank, mode, effect.units, when)
+                        struck = self.strike(outcome, bank, mode, effect.units, when)
                         outcome.pass_on(bank, mode, struck, behind)
                 blows += 1
                 if len(outcomes) > MAX_OUTCOMES or blows + len(outcome.blows) > _MOST_BLOWS:
@@ -239,7 +279,7 @@ class Failures:
                     )
         return outcomes
 
-    def _strike(
+    def strike(
         self, outcome: Outcome, bank: Bank, mode: Mode, units: int | None, when: Expr
     ) -> Expr:
         """Fail up to `units` working units, the first ones. Returns whether any failed."""
@@ -250,7 +290,7 @@ class Failures:
         seen: list[Expr] = []
         for cell in bank.cells:
             slot = cell[mode.name]
-            working = slot.size - expr.add(*map(outcome.now, cell.values()))
+            working = slot.size - bank.lost(map(outcome.now, cell.values()))
             amount, after = working, expr.const(slot.size)
             if wanted and cells == 1:
                 amount = expr.apply("min", working, wanted)
@@ -264,12 +304,10 @@ class Failures:
 
     def _event(self, name: str, guard: Expr, rate: Expr, outcome: Outcome, place: Place) -> Event:
         self.budget.spend(10 + len(outcome.updates), place)
-        arrivals: dict[Shop, list[tuple[Slot, Expr]]] = collections.defaultdict(list)
-        for slot, amount in outcome.hits:
-            if slot in self.shops:
-                arrivals[self.shops[slot]].append((slot, amount))
-        updates = dict(outcome.updates)
-        for shop, hits in arrivals.items():
-            updates |= shop.admit(hits)
+        updates = outcome.updates | self.backlog.admit(outcome.hits)
+        for slot, amount in outcome.hits[outcome.is_spare :]:
+            if (calls := slot.bank.calls) is not expr.ZERO:
+                more = updates.get(calls.value, calls) + amount
+                updates[calls.value] = expr.apply("min", more, slot.bank.part.count)
         title = outcome.title(name)
         return Event(title, guard, rate * outcome.chance, updates, failure=True, place=place)

@@ -7,7 +7,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from jaxrare.errors import InvalidInputError
-from jaxrare.formats.system import graphs, language, parts_list, toml_file
+from jaxrare.formats.system import graphs, language, parts_list, profiles, toml_file
 from jaxrare.formats.system.document import Document, Key
 from jaxrare.formats.text import Files
 from jaxrare.model.model import Model
@@ -30,6 +30,9 @@ def read_toml(
         if isinstance(name := row.get("links_file"), str):
             key = ("networks", network, "links_file")
             document.merge_links(network, graphs.parse(*_beside(document, key, name, files)))
+    if isinstance(load := document.tables.get("load"), dict) and isinstance(load.get("file"), str):
+        found = _beside(document, ("load", "file"), load["file"], files)
+        document.profile = profiles.parse(*found, load.get("column"), document.assumptions)
     tree = _tree(document, files) if "logic" in document.tables else None
     return assemble(document, constants, tree)
 
@@ -42,10 +45,10 @@ def read_csv(text: str, source: str, *, constants: Mapping[str, Any] | None = No
 
 
 def _tree(document: Document, files: Files) -> Model:
-    from jaxrare.formats.system import logic, networks, schema
+    from jaxrare.formats.system import logic, networks, schema, validation
 
     networks.name_links(document)
-    table = schema.validate(document)
+    table = validation.validate(document)
     assert table.logic is not None
     texts = [_beside(document, ("logic", "file"), table.logic.file, files)]
     texts += [_beside(document, ("logic", "include"), name, files) for name in table.logic.include]

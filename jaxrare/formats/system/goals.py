@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxrare.errors import InvalidInputError
 from jaxrare.formats import units
-from jaxrare.formats.system import schema, toml_file, uncertain
+from jaxrare.formats.system import schema, toml_file, uncertain, validation
 from jaxrare.formats.system.document import Document, Key
 from jaxrare.formats.system.values import Values
 from jaxrare.model.goals import Option, Requirement
@@ -20,7 +20,7 @@ def from_file(model: Model, text: str, source: str) -> Model:
     """The model with a file's requirements, and with its options, in place of any that it had."""
     document = toml_file.parse(text, source)
     document.tables.setdefault("format", 1)
-    table = schema.validate(document, schema.GoalsFile)
+    table = validation.validate(document, schema.GoalsFile)
     if not (table.requirements or table.options):
         raise document.error((), "the file has no [[requirements]] and no [[options]]")
     if table.time_unit is not None:

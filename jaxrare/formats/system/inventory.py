@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from jaxrare.errors import TooLargeError, suggest
-from jaxrare.formats.system import networks, schema
-from jaxrare.formats.system.document import MAX_NESTING, SECTIONS, Document, Key, dotted
+from jaxrare.formats.system import networks, schema, service, testing
+from jaxrare.formats.system.document import SECTIONS, Document, Key
 from jaxrare.formats.system.items import (
     Cause,
     Crew,
-    Delay,
     Effect,
     Group,
     Mode,
@@ -21,13 +19,14 @@ from jaxrare.formats.system.items import (
     Tree,
 )
 from jaxrare.formats.system.logic import Logic
+from jaxrare.formats.system.reader import Reader
 from jaxrare.formats.system.schema import LIFE, RECOVERY, REPAIR, SHOCK
 from jaxrare.formats.system.values import Values
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 
 
-class Inventory:
+class Inventory(Reader):
     """The groups, crews, parts and causes of a system, each once however many copies it has."""
 
     def __init__(
@@ -39,10 +38,11 @@ class Inventory:
         logic: Logic | None,
     ) -> None:
         """`sweeps` has the nodes of each network."""
-        self.table, self.document, self.values = table, document, values
-        self.error = document.error
-        self.assumptions: dict[str, list[str]] = {}  # each sentence, with the parts it is about
+        super().__init__(table, document, values)
         self._check_names()
+        self.phases = service.phases(self)
+        self.environments = {name: service.environment(self, name) for name in table.environments}
+        self.stocks = {name: service.stock(self, name) for name in table.stocks}
         self.groups = {name: self._group(name, row) for name, row in table.groups.items()}
         self.crews = {name: self._crew(name, row) for name, row in table.crews.items()}
         self.networks = {name: self._network(name, nodes) for name, nodes in sweeps.items()}
@@ -74,66 +74,24 @@ class Inventory:
         ):
             raise self.error(key, "a name needs 1 to 200 printable characters")
 
-    def _known(self, key: Key, name: str, kind: str, *known: Any) -> str:
-        if not any(name in names for names in known):
-            hint = suggest(name, (other for names in known for other in names))
-            hint = hint or "It needs a table of its own in the system's TOML file."
-            raise self.error(key, f"there is no {kind} named '{name}'", hint)
-        return name
-
-    def _item(self, section: str, name: str, within: str | None) -> dict[str, Any]:
-        scope: list[str] = []
-        key: Key = (section, name, "within")
-        while within is not None:
-            if within in scope:
-                raise self.error(key, f"the group '{within}' is within itself")
-            if len(scope) == MAX_NESTING:
-                place = self.document.place(key)
-                raise TooLargeError(f"groups nest more than {MAX_NESTING} deep", place)
-            scope.append(self._known(key, within, "group", self.table.groups))
-            key, within = ("groups", within, "within"), self.table.groups[within].within
-        return {"name": name, "key": (section, name), "scope": tuple(reversed(scope))}
-
-    def _integer(self, key: Key, row: Any, field: str, **limits: int) -> Any:
-        written = getattr(row, field)
-        return None if written is None else self.values.integer((*key, field), written, **limits)
-
-    def _fraction(self, key: Key, row: Any, field: str, default: Any = None) -> Any:
-        written = getattr(row, field)
-        return default if written is None else self.values.fraction((*key, field), written).tree
-
-    def _forbid(self, key: Key, row: Any, fields: Iterable[str], reason: str) -> None:
-        for field in fields:
-            if getattr(row, field) is not None:
-                raise self.error((*key, field), f"this has no meaning {reason}")
-
-    def _assume(self, sentence: str, key: Key) -> None:
-        self.assumptions.setdefault(sentence, []).append(dotted(key))
-
-    def _delay(self, key: Key, row: Any, spellings: tuple[str, ...]) -> Delay | None:
-        given = [field for field in spellings if getattr(row, field, None) is not None]
-        if not given:
-            return None
-        if len(given) > 1:
-            raise self.error((*key, given[1]), f"{given[0]} is given too; keep one of them")
-        written = getattr(row, given[0])
-        if isinstance(written, schema.LawTable):
-            return Delay(expr.ONE, self.values.clock((*key, given[0]), written.as_law()))
-        if given[0] == "afr":
-            self._assume("afr counts failures in 8,760 hours of service", key)
-        rate = self.values.rate((*key, given[0]), written)
-        return Delay(self.values.name((*key, spellings[0]), rate))
-
     def _group(self, name: str, row: schema.GroupTable) -> Group:
         key = ("groups", name)
-        count = self._integer(key, row, "count")
-        needed = self._integer(key, row, "needed") or count
+        count = self.integer(key, row, "count")
+        needed = self.integer(key, row, "needed") or count
         if needed > count:
             cause = f"this counts copies of the group, from 1 to {count:,}, not {needed:,}"
             hint = 'To count what is within it, write down = "at_least(2, a, b, c)".'
             raise self.error((*key, "needed"), cause, hint)
-        item = self._item("groups", name, row.within)
-        return Group(**item, count=count, needed=needed, down=row.down)
+        item = self.item("groups", name, row.within)
+        return Group(
+            **item,
+            count=count,
+            needed=needed,
+            down=row.down,
+            ride_through=self.span(key, row, "ride_through"),
+            maintenance=service.maintenance(self, key, row.maintenance, ages=False),
+            capacity=service.capacity(self, key, row),
+        )
 
     def _network(self, name: str, nodes: list[str]) -> Network:
         row, known = self.table.networks[name], (self.table.parts, self.groups)
@@ -143,33 +101,49 @@ class Inventory:
             key = ("networks", name, "links", link.name)
             if link.tail == link.head:
                 raise self.error(key, f"the link joins '{link.tail}' to itself", "Remove it.")
-            ducts = [self._known((*key, "duct"), d, "part or group", *known) for d in link.ducts]
+            ducts = [self.known((*key, "duct"), d, "part or group", *known) for d in link.ducts]
             elements += [link.name, *ducts]
-        item = self._item("networks", name, row.within)
+        item = self.item("networks", name, row.within)
         return Network(**item, links=links, nodes=nodes, elements=elements)
 
     def _crew(self, name: str, row: schema.CrewTable) -> Crew:
         key = ("crews", name)
-        repair = self._delay(key, row, REPAIR)
+        repair = self.delay(key, row, REPAIR)
         if row.policy == "group":
-            self._forbid(key, row, ["size"], "for a crew that restores every unit at once")
+            self.forbid(key, row, ["size"], "for a crew that restores every unit at once")
             if repair is None:
                 raise self.error(key, "a group crew needs repair_rate, mttr or repair")
+        bandwidth = None
+        if row.bandwidth is not None:
+            self.forbid(key, row, ["size"], "beside bandwidth")
+            if row.policy != "shared":
+                raise self.error((*key, "bandwidth"), 'this needs policy = "shared"')
+            bandwidth = self.factor((*key, "bandwidth"), row.bandwidth, zero=False)
         return Crew(
-            **self._item("crews", name, row.within),
+            **self.item("crews", name, row.within),
             policy=row.policy,
-            size=self._integer(key, row, "size") or 1,
+            size=self.integer(key, row, "size") or 1,
             repair=repair,
-            start_at=self._integer(key, row, "start_at"),
-            start_at_total=self._integer(key, row, "start_at_total"),
+            start_at=self.integer(key, row, "start_at"),
+            start_at_total=self.integer(key, row, "start_at_total"),
+            travel=self.delay(key, row, ("travel_rate", "travel_time")),
+            bandwidth=bandwidth,
         )
 
     def _cause(self, name: str, row: schema.CauseTable) -> Cause:
         key = ("causes", name)
-        if (delay := self._delay(key, row, SHOCK)) is None:
-            raise self.error(key, "a cause needs rate or mean_time")
-        item = self._item("causes", name, row.within)
-        return Cause(**item, rate=delay.rate, affects=self._effects(key, row.affects))
+        if row.on is not None:
+            self.forbid(key, row, [*SHOCK, *["stress"] * bool(row.stress)], "beside on")
+        elif all(getattr(row, field) is None for field in SHOCK):
+            raise self.error(key, "a cause needs rate or mean_time, or else on")
+        delay, item = self.delay(key, row, SHOCK), self.item("causes", name, row.within)
+        return Cause(
+            **item,
+            rate=delay.rate if delay else expr.ONE,
+            affects=self._effects(key, row.affects),
+            on=row.on,
+            stress=service.stress(self, key, row.stress),
+        )
 
     def _effects(self, owner: Key, rows: list[schema.EffectTable]) -> list[Effect]:
         effects = []
@@ -178,8 +152,11 @@ class Inventory:
             if not row.parts:
                 raise self.error((*key, "parts"), "name at least one part")
             for name in row.parts:
-                self._known((*key, "parts"), name, "part", self.table.parts)
-                modes = list(self.table.parts[name].modes)
+                self.known((*key, "parts"), name, "part", self.table.parts)
+                struck = self.table.parts[name]
+                modes = testing.evident_and_hidden(struck) or list(struck.modes)
+                if struck.code and struck.code.local_groups is not None and row.units != "all":
+                    raise self.error(key, f"'{name}' has local groups, so give units = \"all\"")
                 if (row.mode or "") not in (modes or [""]):
                     listed = f"mode must be one of {', '.join(modes)}" if modes else "it has none"
                     raise self.error(key, f"which mode does '{name}' fail in? {listed}")
@@ -188,7 +165,7 @@ class Inventory:
                     parts=row.parts,
                     mode=row.mode or "",
                     units=self._units(key, row, rows),
-                    probability=self._fraction(key, row, "probability"),
+                    probability=self.fraction(key, row, "probability"),
                 )
             )
         return effects
@@ -196,18 +173,16 @@ class Inventory:
     def _units(self, key: Key, row: schema.EffectTable, rows: list[schema.EffectTable]) -> Any:
         """How many units an effect strikes, or None for all. Unless that is plain, it must say."""
         if row.units is not None:
-            return None if row.units == "all" else self._integer(key, row, "units")
+            return None if row.units == "all" else self.integer(key, row, "units")
         if key[0] == "causes" and len(rows) == len(row.parts) == 1:
-            scope = self._item("parts", row.parts[0], self.table.parts[row.parts[0]].within)[
-                "scope"
-            ]
-            own = self._item("causes", str(key[1]), self.table.causes[str(key[1])].within)["scope"]
+            scope = self.item("parts", row.parts[0], self.table.parts[row.parts[0]].within)["scope"]
+            own = self.item("causes", str(key[1]), self.table.causes[str(key[1])].within)["scope"]
             if all(self.groups[name].count == 1 for name in scope if name not in own):
                 return None  # a common cause of one unit would be none
         elif key[0] == "parts" and row.probability is not None:
             return 1  # propagation, as the literature has it
         elif key[0] == "causes" and any(other.probability is not None for other in rows):
-            self._assume("a cause that strikes by chance takes one unit; see units", key[:2])
+            self.assume("a cause that strikes by chance takes one unit; see units", key[:2])
             return 1
         if all(other.units in (None, 1) for other in rows):
             for name in row.parts:
@@ -218,7 +193,9 @@ class Inventory:
 
     def _size(self, name: str) -> int:
         key, row = ("parts", name), self.table.parts[name]
-        return int(self._integer(key, row, "count") + self._integer(key, row, "spares", low=0))
+        if code := service.code(self, key, row):
+            return sum(code.sizes)
+        return int(self.integer(key, row, "count") + self.integer(key, row, "spares", low=0))
 
     def _varies(self, key: Key, row: Any, *fields: str) -> bool:
         """Whether a size comes from a parameter or a constant, so that 1 is one case of many."""
@@ -228,7 +205,7 @@ class Inventory:
         """A part's own units share their common causes; a single unit, with its nearest copies."""
         key, scope = item["key"], item["scope"]
         if not shares:
-            self._forbid(key, row, ["common_across"], "without beta or coverage")
+            self.forbid(key, row, ["common_across"], "without beta or coverage")
             return {"common": scope, "is_lone": False}
         if row.common_across is not None:
             if row.common_across not in scope:
@@ -243,60 +220,76 @@ class Inventory:
         ]
         if self._size(item["name"]) > 1 or self._varies(key, row, "count", "spares"):
             if copied:
-                self._assume("beta and coverage act within one copy; see common_across", key)
+                self.assume("beta and coverage act within one copy; see common_across", key)
             return {"common": scope, "is_lone": False}
         return {"common": scope[: copied[-1]] if copied else scope, "is_lone": not copied}
 
     def _part(self, name: str, row: schema.PartTable) -> Part:
-        item = self._item("parts", name, row.within)
+        item = self.item("parts", name, row.within)
         key = item["key"]
         for field in ("depends_on", "repair_depends_on"):
             for other in getattr(row, field):
-                self._known((*key, field), other, "part or group", self.table.parts, self.groups)
+                known = self.table.parts, self.groups, self.phases, self.environments
+                self.known((*key, field), other, "part or group", *known)
                 if other == name:
                     raise self.error((*key, field), "a part cannot depend on itself")
         if not row.depends_on and row.dormant_when is None:
-            self._forbid(key, row, ["dormancy"], "without depends_on or dormant_when")
+            self.forbid(key, row, ["dormancy"], "without depends_on or dormant_when")
         elif row.dormancy is None:
-            self._assume("dormant units do not fail, since no dormancy is given", key)
+            self.assume("dormant units do not fail, since no dormancy is given", key)
         own = None
         if row.repairers is not None:
-            self._forbid(key, row, ["crew"], "beside repairers")
-            own = Crew(**item, policy="dedicated", size=self._integer(key, row, "repairers"))
-        modes = self._modes(key, row, own)
+            self.forbid(key, row, ["crew"], "beside repairers")
+            own = Crew(**item, policy="dedicated", size=self.integer(key, row, "repairers"))
+        modes, tests = testing.faults(self, key, row, self._modes(key, row, own))
         if all(mode.coverage is None for mode in modes.values()):
-            self._forbid(key, row, ["recovery_time"], "without coverage")
+            self.forbid(key, row, ["recovery_time"], "without coverage")
         if row.repair_depends_on and all(mode.repair is None for mode in modes.values()):
             raise self.error((*key, "repair_depends_on"), "the part has no repair time")
-        count, spares = self._integer(key, row, "count"), self._integer(key, row, "spares", low=0)
+        count, spares = self.integer(key, row, "count"), self.integer(key, row, "spares", low=0)
+        needed = self.integer(key, row, "needed", high=count)
+        if code := service.code(self, key, row):
+            count, needed = sum(code.sizes), code.data + code.local_groups
+        ages = any(mode.life and mode.life.clock for mode in modes.values())
         shares = any(m.beta is not None or m.coverage is not None for m in modes.values())
         common = self._common(item, row, shares)
         if (
             common["is_lone"]
             and not row.modes
             and row.beta in (None, 0)
+            and row.beta_detected in (None, 0)
             and row.coverage in (None, 1)
         ):
             common["is_lone"] = False  # these say that nothing is shared
-        return Part(
+        part = Part(
             **item,
             **common,
             count=count,
             spares=spares,
-            needed=self._integer(key, row, "needed", high=count) or count,
+            needed=needed or count,
             standby=self._standby(key, row, spares),
-            dormancy=self._fraction(key, row, "dormancy", expr.ZERO),
-            recovery=self._delay(key, row, RECOVERY),
+            dormancy=self.fraction(key, row, "dormancy", expr.ZERO),
+            recovery=self.delay(key, row, RECOVERY),
             depends_on=row.depends_on,
             dormant_when=row.dormant_when,
             repair_depends_on=row.repair_depends_on,
             modes=modes,
+            is_tested=bool(testing.evident_and_hidden(row)),
+            tests=tests,
+            maintenance=service.maintenance(self, key, row.maintenance, ages=ages),
+            demand=service.demand(self, key, row, modes),
+            stress=service.stress(self, key, row.stress),
+            capacity=service.capacity(self, key, row),
+            code=code,
+            bandwidth=service.bandwidth(self, key, row, modes),
         )
+        service.check_spares(self, part, ages=ages)
+        return part
 
     def _standby(self, key: Key, row: schema.PartTable, spares: int) -> Expr:
         word = str(row.standby).strip().lower()
         if "spares" not in row.model_fields_set:
-            self._forbid(key, row, ["standby"], "without spares")
+            self.forbid(key, row, ["standby"], "without spares")
         if word == "warm" or (spares and row.standby is None):
             raise self.error(
                 (*key, "standby"),
@@ -305,7 +298,7 @@ class Inventory:
             )
         if word in ("cold", "hot"):
             return expr.const(int(word == "hot"))
-        return self._fraction(key, row, "standby", expr.ONE)
+        return self.fraction(key, row, "standby", expr.ONE)
 
     def _modes(self, key: Key, row: schema.PartTable, own: Crew | None) -> dict[str, Mode]:
         whole = self._mode(key, row, Mode(name="", key=key, crew=own))
@@ -315,16 +308,17 @@ class Inventory:
             self._check_name(inner)
             mode = self._mode(inner, entry, dataclasses.replace(whole, name=name, key=inner))
             if whole.life is None:
-                self._forbid(inner, entry, ["share"], "unless the part has a failure rate or life")
+                self.forbid(inner, entry, ["share"], "unless the part has a failure rate or life")
             else:
-                self._forbid(inner, entry, LIFE, "when the part has a failure rate or life")
+                self.forbid(inner, entry, LIFE, "when the part has a failure rate or life")
                 if entry.share is None:
                     raise self.error(inner, "give the share of the part's failures in this mode")
                 share = self.values.fraction((*inner, "share"), entry.share)
                 self.values.certain((*inner, "share"), share)
                 mode, total = dataclasses.replace(mode, share=share.tree), total + share.number
             modes[name] = mode
-        for fields in (REPAIR, ("crew", "repairers"), ("priority",), ("coverage",), ("beta",)):
+        alone = ("priority", "coverage", "beta", "detection_time", "stock", "repair_cost")
+        for fields in (REPAIR, ("crew", "repairers"), *zip(alone, strict=True)):
             own_keys = [
                 {
                     f
@@ -334,24 +328,29 @@ class Inventory:
                 for m, entry in row.modes.items()
             ]
             if own_keys and all(own_keys):
-                self._forbid(key, row, fields, "when every mode gives its own")
+                self.forbid(key, row, fields, "when every mode gives its own")
         if modes and whole.life and abs(total - 1) > 1e-9:
             raise self.error((*key, "modes"), f"the shares must sum to 1, not {total:.10g}")
         return {name: self._complete(mode) for name, mode in (modes or {"": whole}).items()}
 
     def _mode(self, key: Key, row: schema.Failing, base: Mode) -> Mode:
-        crew = base.crew
+        crew, stock, cost = base.crew, base.stock, self.number(key, row, "repair_cost")
+        if row.stock is not None:
+            stock = self.stocks[self.known((*key, "stock"), row.stock, "stock", self.stocks)]
         if row.crew is not None:
-            crew = self.crews[self._known((*key, "crew"), row.crew, "crew", self.crews)]
+            crew = self.crews[self.known((*key, "crew"), row.crew, "crew", self.crews)]
         return dataclasses.replace(
             base,
-            life=self._delay(key, row, LIFE) or base.life,
-            repair=self._delay(key, row, REPAIR) or base.repair,
+            life=self.delay(key, row, LIFE) or base.life,
+            repair=self.delay(key, row, REPAIR) or base.repair,
             crew=crew,
-            priority=self._integer(key, row, "priority") or base.priority,
-            coverage=self._fraction(key, row, "coverage", base.coverage),
-            beta=self._fraction(key, row, "beta", base.beta),
+            priority=self.integer(key, row, "priority") or base.priority,
+            coverage=self.fraction(key, row, "coverage", base.coverage),
+            beta=self.fraction(key, row, "beta", base.beta),
             affects=[*base.affects, *self._effects(key, row.affects)],
+            detection=self.delay(key, row, ("detection_rate", "detection_time")) or base.detection,
+            stock=stock,
+            repair_cost=base.repair_cost if cost is None else cost,
         )
 
     def _complete(self, mode: Mode) -> Mode:
@@ -367,7 +366,14 @@ class Inventory:
             raise self.error((*key, "priority"), cause)
         if crew is None:
             if mode.repair is None:
-                self._assume("failed units are never repaired, since no repair time is given", key)
+                if mode.detection or mode.stock or mode.repair_cost is not None:
+                    cause = "detection_time, stock and repair_cost need a repair time"
+                    raise self.error(key, cause, f"Give one of {', '.join(REPAIR)}.")
+                row = self.table.parts[str(key[1])]
+                if not row.proof_test or row.diagnostic_coverage is not None:
+                    self.assume(
+                        "failed units are never repaired, since no repair time is given", key
+                    )
             return mode
         if crew.policy == "group" and mode.repair:
             raise self.error(key, f"the group crew '{crew.name}' sets the repair time; remove this")

@@ -1,29 +1,37 @@
-"""The copies of each part, the variables that hold their state, and conditions over them."""
+"""When each copy of each item is down, and the other conditions over a system's variables."""
 
 from __future__ import annotations
 
+import collections
 import functools
-import itertools
 import math
 import operator
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Sequence
 
-from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
+from jaxrare.errors import InvalidInputError, TooLargeError, suggest
 from jaxrare.formats.system import connectivity
-from jaxrare.formats.system.banks import At, Bank, Slot
-from jaxrare.formats.system.document import MAX_VARIABLES, Budget, Key
+from jaxrare.formats.system.banks import At, Bank
+from jaxrare.formats.system.copies import Copies
+from jaxrare.formats.system.document import Key
 from jaxrare.formats.system.inventory import Inventory
-from jaxrare.formats.system.items import Group, Item, Mode, Network, Part, Tree
+from jaxrare.formats.system.items import (
+    Cause,
+    Environment,
+    Group,
+    Item,
+    Network,
+    Part,
+    Phase,
+    Tree,
+)
 from jaxrare.formats.system.language import Node
+from jaxrare.formats.system.timetable import Timetable
+from jaxrare.formats.system.units import lay_out
 from jaxrare.formats.system.wiring import Member, Wiring
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
-from jaxrare.model.model import Variable
 
-T = TypeVar("T")
-
+_FUNCTIONS = "at_least, capacity, connected, failed, max, min, working and uncovered"
 _DEEPEST = 150  # conditions within conditions, well inside Python's stack
 
 
@@ -36,122 +44,16 @@ def at_least(count: int, conditions: Sequence[Expr]) -> Expr:
     return expr.at_least(count, conditions)
 
 
-class Layout:
+class Layout(Copies):
     """An inventory with its groups expanded."""
 
     def __init__(self, inventory: Inventory) -> None:
-        self.inventory, self.document, self.budget = inventory, inventory.document, Budget()
-        self.variables: list[Variable] = []
-        self.wiring = Wiring(inventory)
-        self._taken = set(inventory.table.parameters)
-        if inventory.tree:
-            self._taken |= inventory.tree.logic.rest().rows.keys()
-        self._families: dict[tuple[str, At], list[Bank]] = {}
+        super().__init__(inventory)
+        self.wiring, self.timetable = Wiring(inventory), Timetable(self)
         self._known: dict[tuple[str, At], Expr] = {}
         self._open: list[str] = []
         self._depth = 0
-        apart = self._told_apart()
-        needed = 0
-        for part in inventory.parts.values():
-            cells = part.units if part.name in apart else 1
-            needed += self.copies(part) * cells * len(part.modes)
-            self._check_variables(needed, self.document.place(part.key))
-        self.banks = {
-            (part.name, at): self._bank(part, at, part.name in apart)
-            for part in inventory.parts.values()
-            for at in self.find(part, ())
-        }
-
-    def _told_apart(self) -> set[str]:
-        """The parts whose units are not exchangeable."""
-        pairs = [
-            (part, mode) for part in self.inventory.parts.values() for mode in part.modes.values()
-        ]
-        pausing = {mode.crew for part, mode in pairs if part.repair_depends_on}
-
-        def differs(mode: Mode) -> bool:
-            crew = mode.crew
-            if mode.life and mode.life.clock:
-                return True
-            if crew and crew.policy == "group":
-                return False
-            # Where a queue skips units, it matters which of several in repair is finished first.
-            skips = crew in pausing and crew and crew.policy == "fcfs" and crew.size > 1
-            return bool(skips or (mode.repair and mode.repair.clock))
-
-        return {part.name for part, mode in pairs if differs(mode)}
-
-    def _bank(self, part: Part, at: At, apart: bool) -> Bank:
-        bank = Bank(part, at, *self.names(part, at), self.document.place(part.key))
-        units = range(1, part.units + 1) if apart and part.units > 1 else [0]
-        for unit in units:
-            cell, size = {}, 1 if unit else part.units
-            title = f"unit {unit} of {bank.title}" if unit else bank.title
-            for mode in part.modes.values():
-                name = "_".join(filter(None, [bank.stem, f"unit{unit}" if unit else "", mode.name]))
-                failed = self.declare(name, size, bank.place)
-                cell[mode.name] = Slot(bank, mode, failed, size, title)
-            bank.cells.append(cell)
-        bank.family = self._families.setdefault((part.name, at[: len(part.common)]), [])
-        if bank.family:
-            bank.uncovered = bank.family[0].uncovered
-        elif part.recovery:
-            bank.uncovered = self.declare(f"{bank.stem}_uncovered", 1, bank.place)
-        bank.family.append(bank)
-        return bank
-
-    def _check_variables(self, count: int, place: Place) -> None:
-        if count > MAX_VARIABLES:
-            raise TooLargeError(f"the system needs more than {MAX_VARIABLES:,} variables", place)
-
-    def declare(
-        self, name: str, high: int, place: Place, start: int = 0, *, is_roster: bool = False
-    ) -> Expr:
-        """A new variable, named so that an expression can mention it."""
-        self._check_variables(len(self.variables) + 1, place)
-        name = re.sub(r"\W+", "_", name).strip("_")
-        name = name if name[:1].isalpha() else f"part_{name}"
-        while name in self._taken:
-            name += f"_{len(self.variables)}"
-        self._taken.add(name)
-        self.variables.append(Variable(name, 0, high, start, place=place, is_roster=is_roster))
-        return expr.var(name)
-
-    def names(self, item: Item, at: At) -> tuple[str, str]:
-        """What people call one copy of an item, and the stem of its variables' names."""
-        copies = [(name, number) for name, number in at if self.inventory.groups[name].count > 1]
-        title = item.name + "".join(f" in {name} {number}" for name, number in reversed(copies))
-        return title, item.name + "".join(f"_{number}" for _, number in copies)
-
-    def copies(self, item: Item) -> int:
-        return math.prod(self.inventory.groups[name].count for name in item.scope)
-
-    def find(self, item: Item, at: At) -> list[At]:
-        """The copies of an item as seen from `at`: those in the same copy of each common group."""
-        own = dict(at)
-        choices = [
-            [own[name]] if name in own else range(1, self.inventory.groups[name].count + 1)
-            for name in item.scope
-        ]
-        self.budget.spend(math.prod(map(len, choices)), self.document.place(item.key))
-        return [tuple(zip(item.scope, each, strict=True)) for each in itertools.product(*choices)]
-
-    def find_one(self, item: Item, at: At) -> At:
-        found = self.find(item, at)
-        if len(found) > 1:
-            raise InvalidInputError(
-                f"'{item.name}' has {len(found)} copies as seen from here",
-                hint=f"Refer to it from within '{item.scope[-1]}', or refer to that group.",
-            )
-        return found[0]
-
-    def paced(self, copies: Sequence[T], place: Place) -> Iterator[T]:
-        """Like copies in turn. Each one's cost foretells the rest's, so a runaway ends early."""
-        for done, copy in enumerate(copies, 1):
-            before = self.budget.spent
-            yield copy
-            if done > 1:  # the first also pays for what they all share
-                self.budget.foresee((self.budget.spent - before) * (len(copies) - done), place)
+        self.banks = lay_out(self, self.timetable)
 
     def down(self, item: Member, at: At) -> Expr:
         """When one copy of a part or network, or a group with all of its copies, is down."""
@@ -165,11 +67,48 @@ class Layout:
         if isinstance(item, Group):
             copies = self._copies_down(item, at)
             return at_least(item.count - item.needed + 1, copies)
-        bank = self.banks[item.name, at]
-        short = bank.failed >= item.units - item.needed + 1
-        if not (item.recovery or item.depends_on):
-            return short
-        return expr.any_of([short, bank.uncovered >= 1, self.cut_off(bank)])
+        if isinstance(item, Phase):
+            return self.timetable.in_phases([item.name])
+        if isinstance(item, Environment):
+            return self._once(item, at, (*item.key, "when"), lambda: self._present(item, at))
+        bank, fatal = self.banks[item.name, at], item.units - item.needed + 1
+        if item.code:
+            short = (bank.erasures >= item.code.parity + 1) | (bank.unreadable >= 1)
+        elif item.is_tested and bank.stalled is expr.ZERO:
+            short = at_least(fatal, [absent != 0 for absent in bank.absent])
+        else:
+            short = expr.add(*bank.absent, bank.stalled) >= fatal
+            short |= bank.stalled >= item.count - item.needed + 1
+        return expr.any_of([short, bank.stopped, self.cut_off(bank)])
+
+    def _present(self, environment: Environment, at: At) -> Expr:
+        present = self.timetable.spell(environment, at)
+        if environment.when is None:
+            return present
+        return present & self.condition(environment.when, at, (*environment.key, "when"))
+
+    def stress(self, item: Part | Cause, at: At) -> Expr:
+        """The factor on a part's wear or a cause's rate, from the phase and the environments."""
+        inventory, wears = self.inventory, isinstance(item, Part)
+        phases = collections.defaultdict(list)
+        for name, phase in inventory.phases.items():
+            phases[item.stress.get(name, phase.stress if wears else expr.ONE)].append(name)
+        during = (expr.where(self.timetable.in_phases(n), f, 0) for f, n in phases.items())
+        factors = [expr.add(*during)] if phases.keys() - {expr.ONE} else []
+        for name, around in inventory.environments.items():
+            inside = wears and item.scope[: len(around.scope)] == around.scope
+            factor = item.stress.get(name, around.stress if inside else expr.ONE)
+            if factor is not expr.ONE:
+                with inventory.values.at((*item.key, "stress", name)):
+                    factors.append(expr.where(self._name(name, at), factor, 1))
+        self.budget.spend(len(phases) + len(factors), self.document.place(item.key))
+        return expr.multiply(*factors)
+
+    def dormant(self, bank: Bank) -> Expr:
+        part, dormant = bank.part, self.cut_off(bank)
+        if part.dormant_when is None:
+            return dormant
+        return dormant | self.condition(part.dormant_when, bank.at, (*part.key, "dormant_when"))
 
     def gates(self, names: Sequence[str]) -> list[Expr]:
         """When each of some gates of the fault tree is down."""
@@ -225,6 +164,12 @@ class Layout:
         with self.inventory.values.at(key):
             return self._sized(self._test(self.wiring.parse(text), at), key)
 
+    def supply(self) -> Expr:
+        """What meets the load."""
+        key = ("load", "supply")
+        with self.inventory.values.at(key):
+            return self._number(self.wiring.supply(), ())
+
     def _sized(self, tree: Expr, key: Key) -> Expr:
         self.budget.spend(1 + len(tree.args) // 4, self.document.place(key))
         return tree
@@ -235,9 +180,17 @@ class Layout:
         found = []
         for number in self.paced(range(1, group.count + 1), place):
             inner = (*at, (group.name, number))
-            make = functools.partial(self.scope_down, group.down, inner, key)
+            make = functools.partial(self._copy_down, group, inner, key)
             found.append(self._once(group, inner, key, make))
         return found
+
+    def _copy_down(self, group: Group, at: At, key: Key) -> Expr:
+        down = self.scope_down(group.down, at, key)
+        if group.ride_through:
+            down &= self.timetable.outlasted(group, at, down)
+        if group.maintenance:
+            down |= self.timetable.visit(group.maintenance, group, at[:-1], at[-1][1] - 1).during
+        return down
 
     def _once(self, item: Item, at: At, key: Key, make: Callable[[], Expr]) -> Expr:
         if (item.name, at) not in self._known:
@@ -341,8 +294,12 @@ class Layout:
             return at_least(count.value, [self._test(arg, at) for arg in args[1:]])
         if function == "connected":
             return self._connected(args, at)
-        if function not in ("failed", "working", "uncovered"):
-            hint = "The functions are at_least, connected, failed, working and uncovered."
+        if function in ("min", "max"):
+            return expr.apply(function, *(self._number(arg, at) for arg in args))
+        if function == "capacity" and all(arg.op == "name" for arg in args):
+            return expr.add(*(self._capacity(arg.value, at) for arg in args))
+        if function not in ("failed", "working", "uncovered", "capacity"):
+            hint = f"The functions are {_FUNCTIONS}."
             raise InvalidInputError(f"unknown function '{function}'", hint=hint)
         if len(args) != 1 or args[0].op != "name":
             raise InvalidInputError(f"{function}() takes the name of one part or group")
@@ -365,7 +322,23 @@ class Layout:
 
     def _idle(self, bank: Bank) -> Expr:
         """The units that do no work: all of them while the part is cut off or recovers."""
-        return expr.where(self.cut_off(bank) | (bank.uncovered >= 1), bank.part.units, bank.failed)
+        part, idle = bank.part, expr.add(*bank.absent)
+        if bank.stalled is not expr.ZERO:
+            waiting = expr.apply("max", idle, part.spares) + bank.stalled
+            idle = expr.where(bank.stalled >= 1, expr.apply("min", waiting, part.units), idle)
+        return expr.where(self.cut_off(bank) | bank.stopped, part.units, idle)
+
+    def _capacity(self, name: str, at: At) -> Expr:
+        item = self._item(name)
+        if not isinstance(item, Part | Group) or item.capacity is None:
+            raise InvalidInputError(f"'{name}' has no capacity")
+        found = self.find(item, at)
+        if isinstance(item, Group):
+            serving = [~down for each in found for down in self._copies_down(item, each)]
+        else:
+            serving = [item.units - self._idle(self.banks[name, each]) for each in found]
+            serving = [expr.apply("min", n, item.count) if item.spares else n for n in serving]
+        return item.capacity * self._sized(expr.add(*serving), item.key)
 
     def _connected(self, args: Sequence[Node], at: At) -> Expr:
         network = self.inventory.networks.get(args[0].value) if args[0].op == "name" else None

@@ -95,7 +95,7 @@ def parse_links(text: str, source: str) -> Document | None:
     table.rows = [
         row
         for row in table.rows
-        if all(map(row.at, ends)) or not _is_summary(next(filter(None, row.cells)))
+        if all(map(row.at, ends)) or not is_summary(next(filter(None, row.cells)))
     ]
     for number, (values, _, place) in enumerate(_entries(table, headings.LINKS, document)):
         document.tables["links"].append(values)
@@ -166,7 +166,7 @@ def _drop_summaries(table: Sheet, document: Document) -> None:
     kept: list[Row] = []
     for row in table.rows:
         name = (row.at(at) or next(filter(None, row.cells)))[:200]
-        if _is_summary(name):
+        if is_summary(name):
             document.assumptions.append(f"the row '{name}' on line {row.place.line} is no part")
         elif len(table.rows) > 1 and _MAY_BE_SUMMARY.fullmatch(name):
             raise _summary(name, row.place)
@@ -175,7 +175,7 @@ def _drop_summaries(table: Sheet, document: Document) -> None:
     table.rows = kept
 
 
-def _is_summary(name: str) -> bool:
+def is_summary(name: str) -> bool:
     return bool(_SAYS_SUMMARY.search(name[:200]) and _IS_SUMMARY.fullmatch(name[:200]))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 from jaxrare.errors import Place
-from jaxrare.formats.system.banks import Bank, Slot, total
+from jaxrare.formats.system.banks import Bank, Slot, ready
 from jaxrare.formats.system.layout import Layout
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
@@ -31,7 +31,7 @@ class Queue:
         paused: Mapping[Bank, Expr],
         place: Place,
     ) -> None:
-        self.size, self.paused, self.total = size, paused, total(slots)
+        self.size, self.paused, self.total = size, paused, ready(slots)
         self.skips = len(paused) > 1 and any(when is not expr.FALSE for when in paused.values())
         self.budget, self.place = layout.budget, place
         units = sum(slot.size for slot in slots)
@@ -56,7 +56,7 @@ class Queue:
         counts: dict[Slot, Expr] = {}
         arrived = expr.ZERO
         for slot, amount in hits:
-            before = counts.get(slot, slot.failed)
+            before = counts.get(slot, slot.ready)
             single = amount is expr.ONE and arrived is expr.ZERO
             cost = 3 if single else 8 + (len(self.places) + len(hits)) // 4
             self.budget.spend(slot.size * cost, self.place)

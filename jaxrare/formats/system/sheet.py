@@ -19,7 +19,7 @@ TITLE_ROWS = 100
 _WIDEST = 1000
 # Full-width forms and invisible marks. NFKC would also turn 10⁶ into 106.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x200B: None, 0xFEFF: None}
-_PROSE = re.compile(r"(?i)\S: |[:.]$|^[*†©]|^[-=_]{3}|^//|^```|^(?:notes?|sources?|page \d+)\b")
+PROSE = re.compile(r"(?i)\S: |[:.]$|^[*†©]|^[-=_]{3}|^//|^```|^(?:notes?|sources?|page \d+)\b")
 
 
 class Row(NamedTuple):
@@ -56,12 +56,12 @@ def read(text: str, source: str, known: Mapping[str, str]) -> Sheet | None:
     if (found := _find_header(lines, known)) is None:
         return None
     delimiter, first = found
-    rows = _rows(lines, source, delimiter, first)
+    rows = rows_of(lines, source, delimiter, first)
     header = next(rows)
     if len(header.cells) > _WIDEST:
         raise TooLargeError(f"the header has more than {_WIDEST:,} columns", header.place)
     titles = [
-        Row(own := _first_row([line], delimiter), len(own), Place(source, number, text=line))
+        Row(own := first_row([line], delimiter), len(own), Place(source, number, text=line))
         for number, line in enumerate(lines[: first - 1], 1)
     ]
     sheet = Sheet(delimiter, header.place, [], [], titles, [])
@@ -76,10 +76,10 @@ def read(text: str, source: str, known: Mapping[str, str]) -> Sheet | None:
                 said = unit and unit.strip("()[]") not in re.findall(r"[^ ()\[\]]+", names[number])
                 if known.get(headings.split(names[number], known)[0]) in headings.NUMBERS and said:
                     names[number] += f" ({unit})"
-        elif _is_comment(row):
+        elif is_comment(row):
             sheet.remarks.append(row)
             sheet.disabled += [row] * any(map(cells.is_numeric, row.cells[1:]))
-        elif len(filled) == 1 and _PROSE.search(filled[0]):
+        elif len(filled) == 1 and PROSE.search(filled[0]):
             sheet.remarks.append(row)
         else:
             sheet.rows.append(row)
@@ -90,7 +90,7 @@ def read(text: str, source: str, known: Mapping[str, str]) -> Sheet | None:
     return sheet
 
 
-def _first_row(lines: list[str], delimiter: str) -> list[str]:
+def first_row(lines: list[str], delimiter: str) -> list[str]:
     short = [line[:10_000].rstrip(delimiter) + "\n" for line in lines]
     row = next(csv.reader(short, delimiter=delimiter, skipinitialspace=True), [])
     return [_tidy(cell) for cell in row[:_WIDEST]]
@@ -101,7 +101,7 @@ def _find_header(lines: list[str], known: Mapping[str, str]) -> tuple[str, int] 
     best, found = (False, 0.0), None
     for number, line in enumerate(lines[:TITLE_ROWS]):
         for delimiter in (each for each in ",;\t|" if each in line or '"' in line):
-            row = [*filter(None, _first_row(lines[number : number + 12], delimiter))]
+            row = [*filter(None, first_row(lines[number : number + 12], delimiter))]
             words = [headings.split(cell, known) for cell in row]
             keys = {known[word] for word, _ in words if word}
             exact = sum(bool(word) and not rest for word, rest in words)
@@ -114,7 +114,7 @@ def _find_header(lines: list[str], known: Mapping[str, str]) -> tuple[str, int] 
     return found
 
 
-def _rows(lines: list[str], source: str, delimiter: str, first: int) -> Iterator[Row]:
+def rows_of(lines: list[str], source: str, delimiter: str, first: int) -> Iterator[Row]:
     """The rows from line `first` on, without blank ones."""
     rest = io.StringIO("\n".join(lines[first - 1 :]))
     reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True)
@@ -158,7 +158,7 @@ def _gives_units(row: Row, names: list[str], known: Mapping[str, str]) -> bool:
     return unnamed and any(under) and not any(re.fullmatch(r"[\d.,eE+-]*\d", c) for c in under)
 
 
-def _is_comment(row: Row) -> bool:
+def is_comment(row: Row) -> bool:
     """A row marked # is a comment, unless the mark numbers a part, as in "#2 valve"."""
     first = row.cells[0]
     if not first.startswith("#"):

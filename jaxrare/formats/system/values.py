@@ -23,8 +23,8 @@ from jaxrare.formats.system.document import (
     Key,
     dotted,
 )
+from jaxrare.formats.system.fields import quantity
 from jaxrare.formats.system.language import UNITS, Node
-from jaxrare.formats.system.schema import quantity
 from jaxrare.model import expr, laws
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Clock

@@ -7,15 +7,15 @@ import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
 
-from jaxrare.formats.system import language, schema
+from jaxrare.formats.system import language, schema, service
 from jaxrare.formats.system.document import Key
 from jaxrare.formats.system.inventory import Inventory
-from jaxrare.formats.system.items import Group, Network, Part, Tree
+from jaxrare.formats.system.items import Environment, Group, Network, Part, Phase, Tree
 from jaxrare.formats.system.language import Node
 from jaxrare.formats.system.schema import REPAIR
-from jaxrare.model.expr import Expr
+from jaxrare.model.expr import ONE, Expr
 
-Member: TypeAlias = Part | Group | Network | Tree
+Member: TypeAlias = Part | Group | Network | Tree | Phase | Environment
 Scope: TypeAlias = tuple[str, ...]
 Read: TypeAlias = tuple[str, str]  # a function, which is "" for being down, and a name
 
@@ -25,7 +25,9 @@ _SAY_DOWN = 'Say when it is down, as in down = "a and b".'
 def reads(node: Node) -> Iterator[Read]:
     if node.op == "name":
         yield "", node.value
-    elif node.op == "call" and node.value != "at_least":
+    elif node.op == "call" and node.value == "capacity":
+        yield from ((node.value, arg.value) for arg in node.args)
+    elif node.op == "call" and node.value not in ("at_least", "min", "max"):
         yield node.value, node.args[0].value
     else:
         for arg in node.args:
@@ -64,6 +66,37 @@ class Wiring:
                 continue
             for name in ruled:
                 self._readers[name].append(item)
+        self.items |= {**inventory.phases, **inventory.environments}  # which are never in series
+
+    def downs(self) -> dict[Key, str | None]:
+        """The system's conditions for being down, by their owner. None is what is in series."""
+        table = self.inventory.table
+        rows = table.phases.items()
+        found: dict[Key, str | None] = {
+            ("phases", name): row.down for name, row in rows if isinstance(row.down, str)
+        }
+        general = not rows or any(row.down is None for _, row in rows)
+        if general and (table.down is not None or not table.load):
+            return {(): table.down, **found}
+        return found
+
+    def supply(self) -> Node:
+        """What meets the load."""
+        load, key = self.inventory.table.load, ("load", "supply")
+        if load and load.supply is not None:
+            return self.parse(load.supply)
+        sources = self._sources()
+        if not sources:
+            raise self.error(key[:1], "no part or group has a capacity", "Give that, or supply.")
+        for name, item in sources.items():
+            for outer in filter(sources.__contains__, item.scope):
+                cause = f"both '{name}' and '{outer}' round it have a capacity, so give supply"
+                raise self.error(key[:1], cause)
+        return Node("call", "capacity", tuple(Node("name", name) for name in sources))
+
+    def _sources(self) -> dict[str, Part | Group]:
+        found: dict[str, Part | Group] = {**self.inventory.parts, **self.inventory.groups}
+        return {name: item for name, item in found.items() if item.capacity is not None}
 
     def _reads(self, text: str | None, key: Key) -> list[Read]:
         with self.inventory.values.at(key):
@@ -104,7 +137,9 @@ class Wiring:
                 pending += self._logic(item.down, (*item.scope, item.name), item.key)
             elif isinstance(item, Network | Tree):
                 pending += [("", name) for name in item.elements]
-            elif how in ("", "working"):
+            elif isinstance(item, Environment):
+                pending += self._reads(item.when, item.key)
+            elif isinstance(item, Part) and how in ("", "working", "capacity"):
                 pending += [("", name) for name in item.depends_on]
         return found
 
@@ -118,7 +153,7 @@ class Wiring:
         item = self.items[name]
         if isinstance(item, Group):
             return self._fatal_in(item.down, (*item.scope, name)) | {name}
-        if isinstance(item, Tree):
+        if isinstance(item, Tree | Phase | Environment):
             return frozenset([name])
         needs = item.depends_on if isinstance(item, Part) else item.elements
         return frozenset([name]).union(*map(self._fatal, needs))
@@ -149,7 +184,10 @@ class Wiring:
             What is unused, but does no harm.
         """
         inventory = self.inventory
-        downing = self._reach(self._logic(inventory.table.down, (), ()))
+        logic = [read for key, text in self.downs().items() for read in self._logic(text, (), key)]
+        if inventory.table.load:
+            logic += [read for read in reads(self.supply()) if read[1] in self.items]
+        downing = self._reach(logic)
         others = [
             r
             for k, text in inventory.table.labels.items()
@@ -158,6 +196,10 @@ class Wiring:
         for part in inventory.parts.values():
             others += [("", name) for name in (*part.depends_on, *part.repair_depends_on)]
             others += self._reads(part.dormant_when, part.key)
+            others += [("", name) for name in part.stress]
+        for cause in inventory.causes.values():
+            others += [*self._reads(cause.on, cause.key), *(("", name) for name in cause.stress)]
+        others += [("", n) for n, e in inventory.environments.items() if e.stress is not ONE]
         others += [("", inventory.tree.name)] if inventory.tree else []  # its gates are labels
         read = downing | self._reach(others)
         names = {name for _, name in read}
@@ -165,11 +207,16 @@ class Wiring:
             self._check_group(group)
             if group.down is None and group.name in names:
                 self._check_series((*group.scope, group.name), group.key)
-        if inventory.table.down is None:
+        if self.downs().get((), "") is None:
             self._check_series((), ())
+        for name in self._sources():
+            if ("capacity", name) not in read and inventory.document.is_file:
+                hint = f"Add a table [load], or read capacity({name}) in a condition."
+                raise self.error((*self.items[name].key, "capacity"), "nothing reads this", hint)
         self._check_counts(downing)
         self._check_lone_units(read)
         self._check_crews()
+        service.check_uses(inventory, inventory.parts.values())
         unused = [*self._unread(names), *self._check_parameters()]
         for name in self.items:
             if name in names and ("", name) not in read and self._gives(name, "needed"):
@@ -230,11 +277,21 @@ class Wiring:
         """failed(x) leaves out two ways of being down, so something else must read them."""
         names = {name for _, name in read}
         for name, part in self.inventory.parts.items():
-            if ("failed", name) not in read or {("", name), ("working", name)} & read:
+            if ("failed", name) not in read or {
+                ("", name),
+                ("working", name),
+                ("capacity", name),
+            } & read:
                 continue
             missed = [f"depends_on '{other}'" for other in part.depends_on if other not in names]
             if part.recovery and ("uncovered", name) not in read:
                 missed.append("has a recovery_time")
+            if part.maintenance or any(test.duration is not None for test in part.tests):
+                missed.append("is out for maintenance or tests")
+            if part.demand and part.demand.manual:
+                missed.append("can fail to switch")
+            if part.code and part.code.read_errors is not None:
+                missed.append("has read errors")
             if missed:
                 raise self.error(
                     part.key,
@@ -280,16 +337,20 @@ class Wiring:
             idle = crew.repair and all(mode.repair is not crew.repair for _, mode in served[crew])
             if idle and not any(key[-1] in REPAIR for key in inventory.document.overridden):
                 cause = "its repair time has no effect, since each of its parts has its own"
-                raise self.error(crew.key, cause, "Remove it. Add any travel to the parts' times.")
+                raise self.error(crew.key, cause, "Remove it. For its way there, give travel_time.")
 
     def _unread(self, read: set[str]) -> Iterator[str]:
         parts = [part for name, part in self.inventory.parts.items() if name in read]
         crews = {mode.crew for part in parts for mode in part.modes.values()}
+        drawn = {mode.stock for part in parts for mode in part.modes.values() if mode.stock}
         busy = {crew for crew in crews if crew and crew.policy != "dedicated"}
         for name, item in self.items.items():
             modes = item.modes.values() if isinstance(item, Part) else ()
             only_copies = isinstance(item, Group) and item.down is None
-            if name in read or any(mode.affects for mode in modes):
+            if isinstance(item, Group) and (item.ride_through or item.maintenance):
+                only_copies = False
+            acts = any(m.affects or m.repair_cost or m.stock in drawn for m in modes)
+            if name in read or acts or isinstance(item, Phase):
                 continue
             kind = type(item).__name__.lower()
             if only_copies and not self._gives(name, "needed"):
