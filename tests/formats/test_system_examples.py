@@ -5,11 +5,12 @@ import collections
 import numpy as np
 import pytest
 
+import jaxrare as rare
 from jaxrare.formats import load
 from jaxrare.model.chain import Chain
 from jaxrare.model.measures import MEASURES
 from tests.formats.system_support import close, solved
-from tests.support import EXAMPLES, reference_rows
+from tests.support import EXAMPLES, assert_matches, reference_rows
 
 LARGER = {"processor.count": 4, "disk.count": 5, "disk.needed": 3}
 FILES = {
@@ -96,3 +97,26 @@ def test_the_chain_is_the_prism_files_along_walks_to_full_queues_and_back(name, 
         weights = np.where(failing, 1.0, 0.1 if step < 130 else 200)
         state = successors[:, rng.choice(len(events), p=weights / weights.sum())]
     assert fullest
+
+
+@pytest.mark.parametrize(
+    ("name", "measure", "value", "precision"),
+    [
+        # Closed forms and matrix exponentials, computed apart from this package.
+        ("data_hall", rare.Unavailability(), 2.6448e-7, 1e-4),
+        ("data_hall", rare.FailureFrequency(), 1.5372e-7, 1e-4),
+        ("safety_loop", rare.PFD(87600), 1.73274e-3, 1e-5),
+        ("flight", rare.Unreliability(9.2), 1.3517319e-6, 1e-6),
+        ("storage_lrc", rare.Unreliability(8760), 6.57828e-10, 1e-5),
+    ],
+)
+def test_an_engineers_job_has_its_reference_value(name, measure, value, precision):
+    found = rare.solve(load(name), measure)
+    assert found.value == pytest.approx(value, rel=precision, abs=0)
+
+
+def test_a_fleet_that_shares_its_network():
+    found = rare.estimate(
+        load("storage_fleet"), rare.Unreliability(8760), rel_error=0.007, max_seconds=600
+    )
+    assert_matches(found, 2.5099e-8)

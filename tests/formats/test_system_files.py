@@ -203,7 +203,11 @@ def mutated(text, rng):
 
 
 @pytest.mark.parametrize(
-    "name", ["power_supply.toml", "tandem_computer.toml", "storage_weibull.toml", "server.csv"]
+    "name",
+    [
+        *("power_supply.toml", "tandem_computer.toml", "storage_weibull.toml", "server.csv"),
+        *("data_hall.toml", "pump_plant.toml"),
+    ],
 )
 def test_a_damaged_file_gives_a_model_or_a_located_error(name):
     rng, text, places = random.Random(name), (EXAMPLES / name).read_text(), []

@@ -12,7 +12,7 @@ from jaxrare.formats import load
 from jaxrare.formats.system import read_csv, read_toml
 from jaxrare.formats.system.assemble import assemble
 from jaxrare.formats.system.document import Document
-from jaxrare.model.measures import MEASURES, Unavailability
+from jaxrare.model.measures import MEASURES, Cost, FailureFrequency, Unavailability, Unreliability
 from jaxrare.model.model import digest
 from tests.formats.system_support import answers, by_hand, close, solved
 from tests.support import EXAMPLES, REFERENCE
@@ -180,18 +180,21 @@ def test_what_is_unused_but_harmless_is_listed():
 
 
 def fingerprint(model):
-    return model.structure_hash, digest(model.labels.values()), model.parameters
+    trees = [*model.labels.values(), *(reward.rate for reward in model.rewards.values())]
+    return model.structure_hash, digest(trees), model.parameters
 
 
 def leaves(table, key=()):
     for step, value in table.items() if isinstance(table, dict) else enumerate(table):
-        if isinstance(value, dict | list):
+        if isinstance(value, dict | list) and step != "requirements":
             yield from leaves(value, (*key, step))
-        elif step != "format":
+        elif step not in ("format", "requirements"):
             yield (*key, step), value
 
 
 def other_value(step, value, tables, rng):
+    if isinstance(value, bool):
+        return not value
     if step == "policy":
         return "shared" if value != "shared" else "fcfs"
     if step in ("down", "dormant_when"):
@@ -201,22 +204,65 @@ def other_value(step, value, tables, rng):
         return rng.choice([name for name in names if name != value])
     if step == "priority":
         return 9 if value == 1 else 1
-    if step in ("count", "needed", "spares", "units", "repairers", "start_at", "size"):
+    if step in (
+        "count",
+        "needed",
+        "spares",
+        "units",
+        "repairers",
+        "start_at",
+        "size",
+        "data",
+        "parity",
+    ):
         return f"({value}) + 1"
     return f"({value}) * 0.5" if step not in ("n", "r", "k", "m", "groups") else value + 1
 
 
+def example_tables(name):
+    tables = tomllib.loads((EXAMPLES / name).read_text())
+    if "stripe" in tables.get("groups", ()) and "code" in tables["parts"]["disk"]:
+        tables["groups"]["stripe"]["count"] = 2
+    return tables
+
+
+def built_from(name, tables):
+    return assemble(Document(name, copy.deepcopy(tables), profile=(0.5, 1.0)), None)
+
+
+@pytest.mark.parametrize(
+    ("name", "measure"),
+    [
+        ("data_hall.toml", FailureFrequency()),
+        ("flight.toml", Unreliability(10)),
+        ("pump_plant.toml", Cost()),
+        ("island_grid.toml", Cost()),
+    ],
+)
+def test_tables_may_stand_in_any_order(name, measure):
+    def backwards(table):
+        if not isinstance(table, dict):
+            return table
+        return {key: backwards(table[key]) for key in reversed(table)}
+
+    tables = example_tables(name)
+    one, other = (solved(built_from(name, each), measure) for each in (tables, backwards(tables)))
+    assert one == close(other)
+
+
 @pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.toml")))
 def test_a_change_of_any_key_changes_the_model(name):
-    tables, rng = tomllib.loads((EXAMPLES / name).read_text()), random.Random(name)
-    before, built = fingerprint(assemble(Document(name, copy.deepcopy(tables)), None)), 0
+    tables, rng = example_tables(name), random.Random(name)
+    before, built = fingerprint(built_from(name, tables)), 0
     for key, value in (keys := list(leaves(tables))):
+        if key[-1] == "file":
+            continue
         changed = row = copy.deepcopy(tables)
         for step in key[:-1]:
             row = row[step]
         row[key[-1]] = other_value(key[-1], value, tables, rng)
         try:
-            after = fingerprint(assemble(Document(name, changed), None))
+            after = fingerprint(built_from(name, changed))
         except JaxrareError:
             continue
         assert after != before, key
