@@ -41,7 +41,9 @@ class Limits:
     opinions_apart = 3.5  # standard errors, which chance passes once in 2,000 runs
     check_work = 3e9  # for each round of the particles that check a result, at the least
     light_check_work = 4e8  # the same, where the result rests on a list of every state
+    check_steps = 1e4  # work for each pair of an event and a variable, before particles can start
     pilot_share = 0.25  # of the time, for one such round at the most
+    sharp_check = 0.05  # the standard error within which a check lifts an estimator's own doubt
     suspicious = 2.5  # standard errors, from which a check is drawn again and larger
     checks_apart = 4.5  # and those from which it objects; a dozen replications have long tails
     windows_apart = 4.5  # standard errors between two windows; looked at again and again

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
-from jaxrare.methods import biasing, learned, particles, splitting, twisted, zva
+from jaxrare.methods import biasing, implicants, learned, particles, splitting, twisted, zva
 from jaxrare.methods.method import Method, call
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
 
 # Each has METHODS, and PROPOSALS: the words by which a file names the classes that it may hold.
-FAMILIES: list[Any] = [learned, particles, twisted, biasing, zva, splitting]
+FAMILIES: list[Any] = [learned, particles, implicants, twisted, biasing, zva, splitting]
 PROPOSAL_OPTIONS = {"failures": ""}
 
 

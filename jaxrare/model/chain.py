@@ -35,7 +35,7 @@ def spread(first: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return owner, np.arange(len(owner)) + (end - np.cumsum(counts))[owner]
 
 
-def _moves(event: Event) -> Expr:
+def changes_state(event: Event) -> Expr:
     if any(increment(name, update) for name, update in event.updates.items()):
         return expr.TRUE
     return expr.any_of(update != expr.var(name) for name, update in event.updates.items())
@@ -55,7 +55,7 @@ class Chain:
         self.model = model
         trees = [
             model.firing_rate(event)
-            if (moves := _moves(event)) is expr.TRUE or event.clock
+            if (moves := changes_state(event)) is expr.TRUE or event.clock
             else expr.where(moves, model.firing_rate(event), 0.0)
             for event in model.events
         ]

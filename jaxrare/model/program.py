@@ -24,9 +24,9 @@ from jaxrare.model.rounding import WIDE
 __all__ = ["Bytecode", "Coefficients", "Program", "Shapes", "evaluate_constants"]
 
 # Sources of rows. Steps are numbered after these.
-_STATE, _INTEGERS, _REALS, _TRUTHS = range(4)
+STATE, _INTEGERS, _REALS, _TRUTHS = range(4)
 _COEFFICIENTS: dict[Kind, int] = {"int": _INTEGERS, "real": _REALS, "bool": _TRUTHS}
-_FIRST_STEP = 4
+FIRST_STEP = 4
 _INLINED = 12
 _UNROLLED = 4  # more operands of one shape than this are reduced along an axis
 
@@ -65,8 +65,8 @@ class Bytecode:
     def _kept(self) -> frozenset[int]:
         """The steps that a compiler should not inline: the shared ones, and every few in depth."""
         uses = Counter(rows.source for step in self.steps for rows in step.operands)
-        kept, sizes = set(), [0] * _FIRST_STEP
-        for number, step in enumerate(self.steps, _FIRST_STEP):
+        kept, sizes = set(), [0] * FIRST_STEP
+        for number, step in enumerate(self.steps, FIRST_STEP):
             size = 1 + sum(sizes[rows.source] for rows in step.operands)
             if size > _INLINED or (uses[number] > 1 and size > 2):
                 kept.add(number)
@@ -95,7 +95,7 @@ class Bytecode:
         real = coefficients.reals.dtype
         dtypes = {"bool": np.bool_, "int": np.int32, WIDE: np.float64, "real": real}
         arrays = [state, *coefficients]
-        kinds = [None] * _FIRST_STEP + [step.kind for step in self.steps]
+        kinds = [None] * FIRST_STEP + [step.kind for step in self.steps]
         indices = iter(self._indices)
         for step in self.steps:
             dtype = dtypes[step.kind]
@@ -109,7 +109,7 @@ class Bytecode:
                 operands = [a.astype(np.int64) if is_whole else a for a, is_whole in pairs]
                 value = run_call(xp, step.function, operands)
             else:
-                value = OPERATIONS[step.op].of(xp, _promote(step, operands, real))
+                value = OPERATIONS[step.op].of(xp, promote(step, operands, real))
             value = value.astype(dtype, copy=False)
             arrays.append(keep(value) if keep and len(arrays) in self._kept else value)
         dtype, lanes = dtypes[self.kind], state.shape[1]
@@ -122,7 +122,7 @@ class Bytecode:
         return _take(xp, xp.concatenate(parts or [xp.zeros((0, lanes), dtype)]), next(indices))
 
 
-def _promote(step: _Step, operands: list[Any], real: Any) -> list[Any]:
+def promote(step: _Step, operands: list[Any], real: Any) -> list[Any]:
     if step.kind == WIDE or any(a.dtype == np.float64 for a in operands):
         real = np.float64
     elif step.kind != "real" and all(a.dtype != real for a in operands):
@@ -165,7 +165,7 @@ class Shapes:
         numbers: dict[tuple[Any, ...], int] = {}
         for node in walk(roots):
             if not node.stateful or node.op == "var":
-                self.of[node] = _STATE if node.stateful else _COEFFICIENTS[node.kind]
+                self.of[node] = STATE if node.stateful else _COEFFICIENTS[node.kind]
                 continue
             operands = list(node.args)
             if node.op in ASSOCIATIVE:
@@ -175,7 +175,7 @@ class Shapes:
                     operands.append(apply(node.op, *fixed) if fixed[1:] else fixed[0])
                     self.of[operands[-1]] = _COEFFICIENTS[operands[-1].kind]
             key = (node.op, node.kind, node.value, *(self.of[arg] for arg in operands))
-            self.of[node] = numbers.setdefault(key, _FIRST_STEP + len(numbers))
+            self.of[node] = numbers.setdefault(key, FIRST_STEP + len(numbers))
             self.operands[node] = operands
 
 
@@ -214,9 +214,9 @@ class Program:
 
         def locate(nodes: Sequence[Expr], width: int = 1) -> _Rows:
             source = shapes.of[nodes[0]]
-            if source == _STATE:
+            if source == STATE:
                 return _Rows(source, tuple(rows[node.value] for node in nodes), width)
-            if source >= _FIRST_STEP:
+            if source >= FIRST_STEP:
                 return _Rows(source, tuple(position[node] for node in nodes), width)
             held = self.constants[source - 1]
             held.extend(nodes)

@@ -35,10 +35,11 @@ class Exploration:
 
     Attributes:
         refusal: Why there is no pilot, if there is none.
+        work, most: For each of its rounds, at the least and however large the model.
     """
 
     def __init__(self, job: Job, *, light: bool = False) -> None:
-        self._job, self.refusal = job, ""
+        self._job, self.refusal, self.most = job, "", math.inf
         self.work = Limits.light_check_work if light else Limits.check_work
 
     @property
@@ -50,8 +51,12 @@ class Exploration:
     def pilot(self) -> Pilot | None:
         from jaxrare.samplers.particles.pilot import Pilot
 
+        model = self._job.model
+        if len(model.events) * len(model.variables) * Limits.check_steps > self.most:
+            self.refusal = "the model is too large for a light check"
+            return None
         try:
-            return within_time(self._job, lambda: Pilot(self._job, self.work))
+            return within_time(self._job, lambda: Pilot(self._job, self.work, self.most))
         except UnsupportedError as refusal:
             self.refusal = refusal.cause
             return None
@@ -65,6 +70,7 @@ class ParticleCheck:
         self._enlarged, self._noted = 0, False
         if estimator.exhaustive:
             exploration.work = Limits.light_check_work
+            exploration.most = math.inf if estimator.compiles else Limits.check_work
 
     def __call__(self, tally: Tally, summary: Summary) -> Review:
         if self._estimator.needs_no_check(tally) or (
@@ -110,16 +116,25 @@ class ParticleCheck:
                 False,
                 "paths are too long to be followed to their end, and no more was found up to there",
             )
-        found = summarise(pilot.trial, pilot.estimator.value)
-        reach = found.standard_error / (abs(found.value) or math.nan)
+        if (
+            not (reach := _reach(pilot)) < Limits.sharp_check
+            and estimator.doubt
+            and self._enlarged < _ENLARGEMENTS
+            and within_time(job, pilot.enlarge)
+        ):
+            self._enlarged += 1
+            return self._review(pilot, tally, summary)
         return self._passed(
-            pilot.trial.hits > 0,
+            reach < Limits.sharp_check if estimator.doubt else pilot.trial.hits > 0,
             f"it found no more, with a standard error of {reach:.1%}"
             if pilot.trial.hits
             else "it found no failure",
         )
 
     def _passed(self, whole: bool, reason: str) -> Review:
+        if (doubt := self._estimator.doubt) and not whole:
+            advice = f"No promise can be made: {doubt}, and the check falls short ({reason})."
+            return Review(0.0, Status.UNSETTLED, advice, final=True)
         if not self._noted:
             self._job.note("a check by particles", whole, reason)
             if not (whole or self._estimator.exhaustive):
@@ -150,6 +165,11 @@ class ParticleCheck:
             for anchor in range(parts[0].shape[2])
         )
         return min(abs(worse), max(each))
+
+
+def _reach(pilot: Pilot) -> float:
+    found = summarise(pilot.trial, pilot.estimator.value)
+    return found.standard_error / (abs(found.value) or math.nan)
 
 
 def _apart(first: Summary, second: Summary) -> float:

@@ -19,7 +19,7 @@ from jaxrare.results.result import Attempt, Interrupted, Result, Status
 from jaxrare.run import ratios, routes, stopping
 from jaxrare.run.checkpoint import Checkpoint
 from jaxrare.run.run import Run
-from jaxrare.run.simulations import PARTICLES, TWISTED, Simulations
+from jaxrare.run.simulations import IMPLICANTS, PARTICLES, TWISTED, Simulations
 from jaxrare.run.targets import Target
 from jaxrare.run.workers import within_time
 from jaxrare.samplers.estimator import Estimator
@@ -111,6 +111,10 @@ class Plan:
                     *self.routes[2:],
                     patient,
                 ]
+        if simulations.has_particles and share == 1:
+            reason = "its parts are many, and the diagram of its cut sets fits"
+            place = [route.name for route in self.routes].index(PARTICLES)
+            self.routes.insert(place, Route(IMPLICANTS, reason, simulations.implicants))
         if isinstance(method, str) and method == "auto" and not job.query.earliest:
             reason = "its parts run independently, and their decision diagram fits"
             modules = Route("independent modules", reason, _by_modules, Limits.tuning_share)

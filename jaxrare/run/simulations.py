@@ -1,4 +1,4 @@
-"""The routes that simulate. `learned` has two, of which each stands in for the other."""
+"""The routes that simulate. `learned` has four, which stand in for each other."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from jaxrare.limits import Limits
 from jaxrare.methods import registry
 from jaxrare.methods.method import Method
 from jaxrare.model import expr
+from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Ask
 from jaxrare.results.result import Result, Status
 from jaxrare.run import routes
@@ -26,7 +27,8 @@ from jaxrare.samplers.job import Job
 from jaxrare.structure import conditions, counts
 from jaxrare.structure.parts import parts_of, sizes
 
-PARTICLES, TWISTED = "particles", "twisted"
+PARTICLES, IMPLICANTS, TWISTED = "particles", "implicants", "twisted"
+_STANDS = "the paths that were drawn stand"
 _REFUTED = (Status.AUDIT_FAILED, Status.UNSETTLED)
 _MENDED_BY_STEERING = (Status.NO_HITS, Status.HEAVY_TAIL, Status.TRUNCATED, Status.AUDIT_FAILED)
 
@@ -39,7 +41,8 @@ class Simulations:
 
     Attributes:
         refusal: Why the method's own route did not cover the job, if it did not.
-        light_exploration: For networks of counts, whose paths are mostly too long for particles.
+        light_exploration: Too poor to answer. It is for proposals that cover every mode, and for
+            networks of counts, whose paths are mostly too long for particles.
     """
 
     def __init__(
@@ -70,6 +73,10 @@ class Simulations:
         method, build = self.method, functools.partial(self._build, self.method)
         if method.name == PARTICLES:
             return self._simulate(job, "", build, compiles=False)
+        exploration = self.light_exploration if method.name == TWISTED else self.exploration
+        check = functools.partial(ParticleCheck, exploration)
+        if method.name == IMPLICANTS:
+            return self._simulate(job, "", build, compiles=False, check=check)
         if not method.searches:
             run = self._simulate(
                 job, "", build, check=functools.partial(SecondOpinion, self._opinion)
@@ -78,8 +85,10 @@ class Simulations:
                 advice = f"{run.result.advice} The method `learned` may do better."
                 run.result = dataclasses.replace(run.result, advice=advice)
             return run
+        if self._left == _STANDS:
+            return self._left
         if self.checkpoint and self.checkpoint.route:
-            return "the checkpoint holds particles"
+            return "the checkpoint holds other paths"
         if (
             job.rival < math.inf and not self.checkpoint
         ):  # no longer than they would take, and not all the time
@@ -87,30 +96,64 @@ class Simulations:
                 min(job.rival / Limits.work_per_second / job.max_seconds, Limits.first_share)
             )
         try:
-            exploration = self.light_exploration if method.name == TWISTED else self.exploration
-            check = functools.partial(ParticleCheck, exploration)
             run = self._simulate(job, "", build, check=check)
         except UnsupportedError as refusal:
             if not self.has_particles:
                 raise
             self.refusal = refusal
             return refusal.cause
+        self._stand_by(run, job)
+        return run
+
+    def implicants(self, job: Job) -> Run | str:
+        """Where the parts are many."""
+        checkpoint = self.checkpoint
+        if checkpoint and checkpoint.stored and checkpoint.route != IMPLICANTS:
+            return "the checkpoint holds other paths"
+        if job.options.get("effort") or job.options.get("steps"):
+            return "the options are for another route"
+        if len(expr.variables_of(_condition(job))) < Limits.many_parts:
+            return "the parts are few"
+        is_listable = not (job.model.has_clocks or _has_many_cut_sets(job))
+        if job.paths and is_listable:
+            return "so many paths go further on another route"
+        from jaxrare.samplers.implicants.pilot import Pilot
+
+        began = job.elapsed
+        try:
+            estimator = within_time(job, lambda: Pilot(job).finished())
+        except UnsupportedError as refusal:
+            return refusal.cause
+        most = Limits.work_per_second * job.max_seconds * (0.25 if estimator.doubt else 4)
+        most = min(most, 2 * Limits.quick_particles) if is_listable else most
+        if estimator.host_work > most and not (checkpoint and checkpoint.stored):
+            return "another route may cost less"
+        exploration = self.light_exploration if estimator.exhaustive else self.exploration
+        check, tuning = functools.partial(ParticleCheck, exploration), job.elapsed - began
+        run = self._simulate(job, IMPLICANTS, lambda _: estimator, compiles=False, check=check)
+        seconds = dataclasses.replace(run.result.seconds, tune=tuning)
+        run.result = dataclasses.replace(run.result, seconds=seconds)
+        self._stand_by(run, job)
+        return run
+
+    def _stand_by(self, run: Run, job: Job) -> None:
+        """Paths that were asked for, or stored, are not given up for those of another route."""
         if (
             (job.paths or self.checkpoint)
             and run.result.paths
             and run.result.status not in _REFUTED
         ):
-            self._left = "the paths that were drawn stand"
-        return run
+            self._left = _STANDS
 
     def particles_first(self, job: Job, *, only_if_needed: bool) -> Run | str:
         """Where modes are too large to list, if particles cost less or a hidden regime matters."""
+        if self._left:
+            return self._left
         if job.paths or job.options.get("effort") or job.options.get("steps"):
             return "the options are for the other route"
         if self.checkpoint and self.checkpoint.stored:
-            return (
-                self.particles(job) if self.checkpoint.route else "the checkpoint holds other paths"
-            )
+            is_own = self.checkpoint.route == PARTICLES
+            return self.particles(job) if is_own else "the checkpoint holds other paths"
         if not (job.model.has_clocks or _has_a_large_part(job)):
             return "every part of the model can be listed"
         if not job.model.has_clocks and within_time(job, lambda: _is_a_common_chance(job)):
@@ -133,8 +176,10 @@ class Simulations:
 
     def twisted(self, job: Job) -> Run | str:
         """Where nothing can be listed, since large counts are always on the move."""
+        if self._left == _STANDS:
+            return self._left
         if job.options.get("effort"):
-            return "the options are for the other route"
+            return "the options are for another route"
         if self.checkpoint and self.checkpoint.stored and self.checkpoint.route != TWISTED:
             return "the checkpoint holds other paths"
         if not _is_a_large_network(job):
@@ -175,8 +220,16 @@ def _is_a_large_network(job: Job) -> bool:
     )
 
 
+def _condition(job: Job) -> Expr:
+    query = job.query
+    return (
+        (query.target if query.stops_at_target else query.reward)
+        if query.down is None
+        else query.down
+    )
+
+
 def _has_many_cut_sets(job: Job) -> bool:
-    condition = job.query.target if job.query.down is None else job.query.down
-    if len(expr.variables_of(condition)) < Limits.many_parts:
+    if len(expr.variables_of(condition := _condition(job))) < Limits.many_parts:
         return False
     return conditions.cut_sets(conditions.normal_form(condition)) is None

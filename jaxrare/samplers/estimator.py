@@ -61,7 +61,8 @@ class Estimator(abc.ABC):
         paths_per_lane: What a lane of a card needs to be kept busy. At 1, it may have no more.
         compiles: Whether it needs JAX.
         host_work: If it does not, about the work of the whole estimate.
-        exhaustive: Its proposal rests on a list of every state of every mode.
+        exhaustive: Its proposal covers every state of every mode, so a light check will do.
+        doubt: Why it may have a blind spot, if it may. Only a sharp check then allows a promise.
         rough: What its pilot found, for a run that ends before any path does.
         audits: Checks from outside the sample.
         history: The steps in which its proposal was tuned.
@@ -78,6 +79,7 @@ class Estimator(abc.ABC):
     compiles: bool = True
     host_work: float = 0.0
     exhaustive: bool = False
+    doubt: str = ""
     rough: float = math.nan
     history: tuple[Any, ...] = ()
     reusable: Any = None

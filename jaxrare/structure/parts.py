@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
@@ -36,11 +38,22 @@ def clusters(scopes: Sequence[Iterable[str]]) -> list[list[int]]:
 
 def parts_of(model: Model) -> dict[str, Part]:
     """For each variable, those that events and requirements tie it to."""
-    ties = [frozenset([variable.name]) for variable in model.variables]
-    ties += [expr.variables_of(r.holds) for r in model.requirements]
+    own = [expr.var(variable.name) for variable in model.variables]
+    ties = [[requirement.holds] for requirement in model.requirements]
     ties += [
-        expr.variables_of(e.guard, e.rate, *e.updates.values()).union(e.updates)
-        for e in model.events
+        [e.guard, e.rate, *e.updates.values(), *map(expr.var, e.updates)] for e in model.events
     ]
-    parts = (frozenset().union(*(ties[k] for k in cluster)) for cluster in clusters(ties))
-    return {name: part for part in parts for name in part}
+    # Expressions are nodes of the graph too, so that one which many events read is linked once.
+    nodes = [node for node in expr.walk([*own, *itertools.chain(*ties)]) if node.stateful]
+    number = {node: k for k, node in enumerate(nodes)}
+    links = [
+        (k, number[tree])
+        for k, trees in enumerate([*(node.args for node in nodes), *ties])
+        for tree in trees
+        if tree.stateful
+    ]
+    source, target = np.array(links, np.int32).reshape(-1, 2).T
+    label, names = components(len(nodes) + len(ties), source, target), defaultdict(list)
+    for node in own:
+        names[label[number[node]]].append(node.value)
+    return {name: part for part in map(frozenset, names.values()) for name in part}

@@ -10,6 +10,7 @@ from jaxrare.limits import Limits
 from jaxrare.methods import registry
 from jaxrare.methods.method import Method
 from jaxrare.run.plan import Plan
+from jaxrare.run.simulations import IMPLICANTS
 from jaxrare.samplers.estimator import Estimator
 from jaxrare.samplers.job import Job
 
@@ -36,7 +37,9 @@ def plan_for(
         from jaxrare.samplers.cycles.regenerative import Regenerative
 
         estimator = registry.build(method, job)
-        if estimator.compiles and type(estimator).sample is not Regenerative.sample:
+        if method.name == IMPLICANTS or (
+            estimator.compiles and type(estimator).sample is not Regenerative.sample
+        ):
             raise UnsupportedError(
                 f"the method '{method.name}' gives no {wanted} here",
                 hint="Use `learned`, or another method that draws cycles, such as `bfb`.",

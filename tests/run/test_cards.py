@@ -144,7 +144,11 @@ CASES = {
 
 
 def test_every_method_that_compiles_has_a_case():
-    assert {name.split()[0] for name in CASES} == set(registry.names()) - {"particles", "twisted"}
+    assert {name.split()[0] for name in CASES} == set(registry.names()) - {
+        "particles",
+        "implicants",
+        "twisted",
+    }
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -27,8 +27,8 @@ def test_a_large_model_says_why_it_was_not_solved(tmp_path):
     result = rare.estimate(rare.load("dds", constants={"n": 6, **DDS}), rare.Gamma())
     assert routes(result) == [
         *(("proof", False), ("solve", False), ("independent modules", False)),
-        *(("particles", False), ("solve", False), ("twisted", False), ("learned", True)),
-        *(("solved modes", True), ("a check by particles", True)),
+        *(("implicants", False), ("particles", False), ("solve", False), ("twisted", False)),
+        *(("learned", True), ("solved modes", True), ("a check by particles", True)),
     ]
     assert "solv" in result.plan[1].reason
     result.save(tmp_path / "result.json")
@@ -51,8 +51,8 @@ def test_check_prints_the_plan_of_a_measure(capsys):
     assert "Plan for gamma" in capsys.readouterr().out
     cli.run([*command, "--json"])
     (printed,) = json.loads(capsys.readouterr().out)["plans"]
-    names = ["proof", "solve", "independent modules", "particles", "solve", "twisted", "learned"]
-    assert [r["route"] for r in printed["routes"]] == [*names, "particles", "solve"]
+    names = ["proof", "solve", "independent modules", "implicants", "particles", "solve", "twisted"]
+    assert [r["route"] for r in printed["routes"]] == [*names, "learned", "particles", "solve"]
 
 
 def test_work_that_never_looks_at_the_clock_is_left_behind():

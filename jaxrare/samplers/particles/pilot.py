@@ -83,8 +83,8 @@ class Pilot:
         UnsupportedError: The work does not suffice to start, or particles do not cover the job.
     """
 
-    def __init__(self, job: Job, work: float) -> None:
-        most = Limits.pilot_share * job.max_seconds * Limits.work_per_second
+    def __init__(self, job: Job, work: float, most: float = math.inf) -> None:
+        most = min(most, Limits.pilot_share * job.max_seconds * Limits.work_per_second)
         self.job, self._rounds, self.terms, self.may_oscillate = job, 0, 0, False
         self._pilots: list[tuple[list[Generation], int]] = []
         self.estimator = Ensembles(step := _step(job, Meter(min(3 * work, max(most, work)))))

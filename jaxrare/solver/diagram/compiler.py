@@ -28,6 +28,7 @@ from jaxrare.structure.work import SIMULATE, Meter
 MOST_NODES = 1 << 25  # about 1.5 GB
 _NODE_BYTES = 64
 _FIRST_BUDGET = 1 << 16
+_MOST_CACHED = 1 << 21  # operations; a cache that is small beside the nodes makes them repeat
 _NODE_COST = 1000  # work
 _NODES_A_SECOND = 1e6  # an operation cannot be interrupted, so the time left limits its room
 
@@ -185,7 +186,7 @@ class _Attempt:
         starts = [0, *itertools.accumulate(widths[test] - 1 for test in order)]
         self.first, self.bits = dict(zip(order, starts, strict=False)), starts[-1]
         self.widths, self.room, self.meter, self.progress = widths, room, meter, 0
-        self.manager = BCDDManager(room, max(room // 8, 1024), 1)
+        self.manager = BCDDManager(room, max(min(room, _MOST_CACHED), room // 8, 1024), 1)
         self.manager.add_vars(self.bits)
 
     def build(self, graph: Graph, leaves: Mapping[int, tuple[int, list[bool]]]) -> Any:

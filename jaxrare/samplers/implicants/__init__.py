@@ -1,0 +1,1 @@
+"""Paths that are forced through an implicant of the failure condition, drawn from its diagram."""
