@@ -47,6 +47,7 @@ _CLOSED_FORMS = {
     "a triple, error factor 3": [(3, 1e-4, 3)],
     "two triples that compete": [(3, 1e-4, 3), (3, 1e-4, 3)],
     "20 rates, of orders 1 to 3": [(1 + k % 3, 1e-9 ** (1 / (1 + k % 3)), 3) for k in range(20)],
+    "20 pairs that compete, error factor 10": [(2, 1e-5, 10)] * 20,
 }
 
 

@@ -51,6 +51,17 @@ def test_a_skewed_mean_has_no_bias():
     assert 0.98 * ANSWER.mean() < low < ANSWER.mean() < high < 1.02 * ANSWER.mean()
 
 
+def test_the_mean_of_many_skewed_causes_misses_none():
+    system, law = rare.System(), {"median": 1e-8, "error_factor": 10}
+    for k in range(24):
+        system.part(f"pair{k}", count=2, needed=1, failure_rate=law, mttr=1)
+    exact = 24e-16 * math.exp(2 * (math.log(10) / 1.6448536269514722) ** 2)
+    model, needs = system.build(), [rare.Requirement(rare.Unavailability(), at_most=0.5)]
+    for seed in range(3):
+        low, high = rare.verify(model, needs, seed=seed).checks[0].distribution.mean.interval
+        assert 0.88 * exact < low < exact < high < 1.12 * exact
+
+
 def test_a_success_keeps_the_distribution_of_its_complement(tmp_path):
     found = rare.sweep(parallel(), rare.Availability(), draws=80, target="27 nines")
     own, loss = found.distribution, found.distribution.complement

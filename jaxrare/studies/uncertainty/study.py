@@ -33,7 +33,8 @@ _SKEWED = 0.2  # the spread of the logarithm, from which the mean needs draws of
 _SHIFTED = 0.4  # their number, for each plain draw
 _SLIGHT = 0.005  # of the mean: a draw whose bounds move it less is not narrowed
 _BIAS = 0.25  # of a draw's error: what stopping a skewed sample early may add to every draw alike
-_MOST_MOVED = 24  # uncertain values
+_MOST_MOVED = 200  # uncertain values
+_FOLDS = 4
 
 
 def scores_of(
@@ -137,26 +138,36 @@ class Study:
     def _shifted(self) -> np.ndarray | None:
         """A skewed mean comes from the tail, so some draws are moved there.
 
+        Each fold of the plain draws is mixed with laws that were fitted to the other folds. Laws
+        that had seen its largest draws would take their weight away, and the mean would be low.
+
         Returns:
-            The weight of every draw, as one from the mixture of the plain and the moved laws.
+            The weight of every draw, as one from its fold's mixture of plain and moved laws.
         """
         logs = statistics.logarithms(_values(self.results))
         if len(logs) < 80 or logs.std() < _SKEWED:
             return None
         names = statistics.likeliest(self._scores, logs)[:_MOST_MOVED]
         plain = np.column_stack([self._scores[name] for name in names])
-        shifts, shares = fit_terms(plain, logs)
-        counts = np.ceil(_SHIFTED * len(logs) * (shares + 1 / len(shares)) / 2).astype(int)
-        moved = scores_of(self._laws, int(counts.sum()), self.job.seed, 1)
-        for name, shift in zip(names, shifts.repeat(counts, axis=0).T, strict=True):
+        folds, mixtures = np.arange(len(logs)) % _FOLDS, []
+        for fold in range(_FOLDS):
+            shifts, shares = fit_terms(plain[folds != fold], logs[folds != fold])
+            wanted = _SHIFTED * len(logs) / _FOLDS * (shares + 1 / len(shares)) / 2
+            mixtures.append((shifts, np.maximum(wanted.round(), 1).astype(int)))
+        centres = np.vstack([shifts.repeat(counts, axis=0) for shifts, counts in mixtures])
+        moved = scores_of(self._laws, len(centres), self.job.seed, 1)
+        for name, shift in zip(names, centres.T, strict=True):
             moved[name] += shift
         try:
             self._answers.add(columns_at(self._laws, moved), self._rough, wide=True)
         except InvalidInputError:  # so far out, a product of chances may pass 1
             return None
         scores = np.vstack([plain, np.column_stack([moved[name] for name in names])])
-        odds = np.exp(scores @ shifts.T - (shifts**2).sum(axis=1) / 2) @ counts
-        weights = len(scores) / (len(plain) + odds)
+        sizes, weights = np.bincount(folds), np.zeros(len(scores))
+        folds = np.append(folds, np.arange(_FOLDS).repeat([n.sum() for _, n in mixtures]))
+        for fold, (shifts, counts) in enumerate(mixtures):
+            odds = np.exp(scores[folds == fold] @ shifts.T - (shifts**2).sum(axis=1) / 2) @ counts
+            weights[folds == fold] = len(scores) / _FOLDS / (sizes[fold] + odds)
         results = self._answers.results
         low, high = (np.array([_bounds(result) for result in results]) * weights[:, None]).T
         with np.errstate(invalid="ignore"):
