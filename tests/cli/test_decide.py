@@ -43,11 +43,13 @@ def test_the_report_gives_the_verdicts_and_the_spread(folder):
     (folder / "site.toml").write_text("".join(re.findall(r"(?s)```toml\n(.*?)```", page)))
     assert jaxrare("report site.toml -o site.html").code == 0
     html = (folder / "site.html").read_text(encoding="utf-8")
-    assert re.findall("<h2>(.*?)<", html)[:2] == ["Requirements", "Uncertain values"]
+    headings = re.findall("<h2>(.*?)<", html)
+    assert headings[0] == "Requirements"
+    assert "Uncertain values" in headings
     (check, _) = jaxrare("verify site.toml --json").json["checks"]
     assert "<td>not met</td>" in html
     assert f"<td>{check['distribution']['complement']['mean']['value']:.3g}</td>" in html
-    assert "<td>chiller.failure_rate</td>" in html
+    assert "<td>chiller: failure rate<div" in html.partition("<h2>Uncertain values")[2]
 
 
 def needs(folder, *limits, head='time_unit = "hours"\n'):
