@@ -55,7 +55,7 @@ def _total(table: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _new_terms(table: np.ndarray, logs: np.ndarray, lines: np.ndarray, most: int) -> np.ndarray:
     """Each passes through the draw that the others explain least, and rises towards it."""
-    total, found = _total(table, lines)[0], []
+    total, found = _total(table, lines)[0], list[np.ndarray]()
     while len(found) < most and (logs - total).max() > _CLOSE:
         draw = (logs - total).argmax()
         row = np.append(0, table[draw, 1:])

@@ -21,7 +21,12 @@ def describe(layout: Layout) -> Description:
     names, table = _names(layout), layout.inventory.table
     drawing = _Drawing(layout, names)
     elements = {name: drawing.scope(text, ()) for name, text in table.labels.items()}
-    tops = [drawing.scope(table.down, ())]
+    tops = [
+        drawing.scope(text, (), f"in {key[-1]}" if key else "")
+        for key, text in layout.wiring.downs().items()
+    ]
+    if table.load:
+        tops.append(Element("", "too little supply from", drawing.read(layout.wiring.supply())))
     return Description(names, elements | {"down": _gate(ANY, tops)})
 
 
@@ -57,7 +62,8 @@ def _names(layout: Layout) -> dict[str, Name]:
                 role=role if role in _ROLES else BOOKS if role else PRESENT
             )
         else:
-            found[name] = Name(role, role, role, PRESENT)
+            phases = tuple(layout.inventory.table.mission) * (name == "phase")
+            found[name] = Name(role, role, role, PRESENT, phases)
     return found
 
 
@@ -130,13 +136,14 @@ class _Drawing:
             inner = self.scope(item.down, (*item.scope, name))
             notes = [
                 _counted(item.count, item.needed, "copies"),
+                "rides through" * bool(item.ride_through),
             ]
             plain = not inner.name and inner.condition is None
             rule, children = (inner.rule, inner.children) if plain else ("", (inner,))
             return Element(name, rule, children, "; ".join(filter(None, notes)))
         if isinstance(item, Part):
             needs = tuple(map(self.item, item.depends_on))
-            note = _counted(item.units, item.needed, "units")
+            note = _counted(item.units, item.needed, "units") * (not item.code)
             return Element(name, "also needs" * bool(needs), needs, note, own)
         return Element(name, own=own)
 
