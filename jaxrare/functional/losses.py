@@ -20,6 +20,7 @@ from jaxrare.functional.paths import Paths, fresh_lanes, require_like
 from jaxrare.functional.problem import Problem, Source, in_double_precision, setup_of
 from jaxrare.functional.value import ValueProposal
 from jaxrare.model.measures import Ask
+from jaxrare.samplers.clocks import steering
 from jaxrare.samplers.cycles import recording as cycle_steps
 from jaxrare.samplers.cycles import step as cycles
 from jaxrare.samplers.timed import recording as timed_steps
@@ -83,9 +84,14 @@ def _weighed(problem: Problem, paths: Paths) -> tuple[Any, Float[Array, "steps p
     """Take the paths' steps again at the problem's rates.
 
     Returns:
-        The lanes at the end, what each step earned, and whether all were whole and valid.
+        The lanes at the end, or with clocks the steps' weights; what each step earned;
+        and whether all were whole and valid.
     """
     source, engine = problem._source, timed if paths.is_timed else cycles
+    if source.clocks:
+        weights = source.clocks.weights(problem._cycles.dynamics, paths._lanes, paths._steps)
+        whole = (paths._lanes.left == 0).all() & ~jnp.isnan(weights).any()
+        return weights, weights * paths._steps.gain * paths._steps.excursion, whole
     smooth = eqx.tree_at(
         lambda own: (own.dynamics.rates, own.dynamics.reward, own.length),
         problem._cycles,
@@ -146,8 +152,12 @@ def _renewed(source: Source, sums: Any) -> Array:
 
 @eqx.filter_jit
 def _mean(problem: Problem, paths: Paths) -> Array:
-    (lanes, _, whole), query = _weighed(problem, paths), problem._source.query
-    value = lanes.total.mean() if paths.is_timed else _renewed(problem._source, lanes.sums)
+    (ends, _, whole), source = _weighed(problem, paths), problem._source
+    if source.clocks:
+        value, query = source.clocks.mean(ends, paths._steps), source.clocks.query
+    else:
+        value = ends.total.mean() if paths.is_timed else _renewed(source, ends.sums)
+        query = source.query
     # As a factor, so that the gradient of cut paths is NaN too.
     return (query.offset + query.scale * value) * jnp.where(whole, 1, jnp.nan)
 
@@ -161,19 +171,28 @@ def _each_step(
     rest = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, rest)
 
     @jax.checkpoint
-    def one(step: Any) -> Array:
-        steered = step.mixed.log_chance > NEVER
+    def one(pair: tuple[Any, Array]) -> Array:
+        step, steered = pair
+        if problem._source.clocks:  # what other lanes hold could leave NaN in the gradient
+            lanes = jnp.where(steered, jnp.arange(len(steered)), jnp.argmax(steered))
+            step = jax.tree.map(lambda a: a[..., lanes], step.decision)
         return jax.lax.cond(
             steered.any(),
             lambda: jnp.where(steered, function(setup, eqx.combine(numbers, rest), step), 0),
             lambda: jnp.zeros(steered.shape),
         )
 
-    return jax.lax.map(one, paths._steps)
+    if problem._source.clocks and paths._steps.decision is None:
+        return jnp.zeros_like(paths._log_chances)
+    return jax.lax.map(one, (paths._steps, paths._log_chances > NEVER))
 
 
 def _log_chances(problem: Problem, proposal: Proposal, paths: Paths) -> Array:
-    replay = timed_steps.replay if paths.is_timed else cycle_steps.replay
+    def replay(setup: Any, own: Proposal, step: Any) -> Array:
+        if sampler := problem._source.clocks:
+            return steering.log_chance(None, sampler.adapter(setup.dynamics, own), step)
+        return (timed_steps if paths.is_timed else cycle_steps).replay(setup, own, step)
+
     return _each_step(problem, proposal, paths, replay)
 
 
@@ -185,9 +204,9 @@ def _log_prob(problem: Problem, proposal: Proposal, paths: Paths) -> Array:
 
 @eqx.filter_jit
 def _log_second_moment(problem: Problem, proposal: Proposal, paths: Paths) -> Array:
-    (_, earned, whole), drawn = _weighed(problem, paths), paths._steps.mixed.log_chance
+    (_, earned, whole), drawn = _weighed(problem, paths), paths._log_chances
     each = _log_chances(problem, proposal, paths) - jnp.where(drawn > NEVER, drawn, 0)
-    running = jnp.cumsum(each, axis=0) - (0 if paths.is_timed else paths._steps.early * each)
+    running = jnp.cumsum(each, axis=0) - getattr(paths._steps, "early", 0) * each
     scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(earned).max(), 1e-300))
     earned /= scale
     squares = earned * (2 * jax.lax.cumsum(earned, reverse=True) - earned)
@@ -200,7 +219,10 @@ def _value_loss(problem: Problem, proposal: ValueProposal, paths: Paths) -> Arra
     context_of = timed.context_of if paths.is_timed else cycle_steps.context_of
 
     def squared(setup: Any, own: ValueProposal, step: Any) -> Array:
-        context = context_of(setup, step)
+        if sampler := problem._source.clocks:
+            context = sampler.adapter(setup.dynamics, own).context(step.sight)
+        else:
+            context = context_of(setup, step)
         return jax.vmap(own._residual, (context.lane_axes(),))(context) ** 2
 
     return _each_step(problem, proposal, paths, squared).sum() / jnp.maximum(paths.steered.sum(), 1)

@@ -59,23 +59,45 @@ class Formulas:
         chain, query, model = setting.chain, setting.query, setting.model
         self._exact = Arithmetic(model.parameters)
         self._trees = {k: chain.program(trees, "real").constants[1] for k, trees in outputs.items()}
-        numbers = [tree for trees in outputs.values() for tree in trees]
+        clocks = [event.clock for event in chain.events if event.clock]
+        arguments = [tree for clock in clocks for tree in clock.arguments.values()]
+        numbers = [*(tree for trees in outputs.values() for tree in trees), *arguments]
         updates = [update for event in chain.events for update in event.updates.values()]
+        updates += [clock.keep for clock in clocks]
         nodes = expr.walk([*numbers, *updates, query.target, query.avoid, model.vanishing])
         deciding = expr.parameters_of(*(node for node in nodes if node.kind != "real"))
         unread = model.parameters.keys() - expr.parameters_of(*numbers)
         self.refused = dict.fromkeys(unread, "no rate or reward of this measure reads it")
-        trees = [tree for trees in self._trees.values() for tree in trees]
+        trees = [*(tree for trees in self._trees.values() for tree in trees), *arguments]
         with np.errstate(all="ignore"):
-            doubles = self._evaluate(np, trees, model.parameters)
+            doubles = self.evaluate(np, trees, model.parameters)
         for tree in trees:
             if not math.isclose(doubles[tree], self._exact.constant(tree), rel_tol=_AGREES):
                 why = f"'{tree}' loses its digits in double precision"
                 self.refused |= dict.fromkeys(expr.parameters_of(tree), why)
         why = "a guard, an update, `down` or another condition reads it"
         self.refused |= dict.fromkeys(deciding, why)
+        if clocks:
+            self._refuse_for_clocks(setting)
 
-    def _evaluate(self, xp: Any, trees: Sequence[Expr], values: Mapping[str, Any]) -> dict:
+    def _refuse_for_clocks(self, setting: Setting) -> None:
+        def refuse(why: str, *trees: Expr) -> None:
+            self.refused |= dict.fromkeys(expr.parameters_of(*trees), why)
+
+        refuse("a reward reads it, on a model with clocks", setting.query.reward)
+        for event in setting.chain.events:
+            if (clock := event.clock) is None:
+                continue
+            refuse(f"it sets the speed of the clock of '{event.name}'", event.rate)
+            for name, tree in clock.arguments.items():
+                if clock.law in ("fixed", "uniform"):
+                    refuse(f"it sets a bound of the {clock.law} delay of '{event.name}'", tree)
+                elif clock.law == "hyperexponential" or (clock.law, name) == ("gamma", "shape"):
+                    refuse(f"the {clock.law} law of '{event.name}' is tabulated for it", tree)
+                elif name == "shape" and self._exact.constant(tree) == 1:
+                    refuse(f"at a shape of 1, '{event.name}' is taken to have no age", tree)
+
+    def evaluate(self, xp: Any, trees: Sequence[Expr], values: Mapping[str, Any]) -> dict:
         """Every node, from `values` where it reads one, and otherwise in full precision."""
         found: dict[Expr, Any] = {}
         moving = set[Expr]()
@@ -103,7 +125,7 @@ class Formulas:
         ]
         if not rows:
             return function
-        found = self._evaluate(_Guarded(), [trees[k] for k in rows], values)
+        found = self.evaluate(_Guarded(), [trees[k] for k in rows], values)
         reals = jnp.asarray(function.coefficients.reals)
         reals = reals.at[np.array(rows), 0].set(jnp.stack([found[trees[k]] for k in rows]))
         numbers = function.coefficients._replace(reals=reals)

@@ -16,6 +16,7 @@ from jaxrare.engine.arrays import Array
 from jaxrare.engine.proposal import NEVER, Proposal
 from jaxrare.engine.timed_proposal import TimedProposal
 from jaxrare.errors import InvalidInputError
+from jaxrare.functional import clocks
 from jaxrare.functional.problem import Problem, in_double_precision, setup_of
 from jaxrare.samplers.cycles import recording as cycles
 from jaxrare.samplers.cycles.lanes import new_lanes
@@ -29,7 +30,8 @@ class Paths(eqx.Module):
     """Independent paths, padded to one number of steps.
 
     For a ratio or a horizon, a time-free path is a cycle at the true rates, which measures the
-    length, and then one under the proposal.
+    length, and then one under the proposal. With clocks, it is a walk at the true laws, and then
+    an excursion from it.
     """
 
     _lanes: Any = eqx.field(repr=False)
@@ -40,6 +42,11 @@ class Paths(eqx.Module):
     @property
     def is_timed(self) -> bool:
         return isinstance(self._steps, timed.Steps)
+
+    @property
+    def _log_chances(self) -> Float[Array, "steps paths"]:
+        steps = self._steps
+        return steps.log_chance if isinstance(steps, clocks.Steps) else steps.mixed.log_chance
 
     @property
     def finished(self) -> Bool[Array, " paths"]:
@@ -64,12 +71,15 @@ class Paths(eqx.Module):
     @property
     def steered(self) -> Bool[Array, "paths steps"]:
         """Whether each step was the proposal's to choose."""
-        return jnp.swapaxes(self._steps.mixed.log_chance, -1, -2) > NEVER
+        return jnp.swapaxes(self._log_chances, -1, -2) > NEVER
 
     @property
     def scores(self) -> Float[Array, " paths"]:
         """What each path earned towards the steered part of the measure; NaN until it ends."""
-        earned = self._steps.earned if self.is_timed else self._steps.score
+        if isinstance(steps := self._steps, clocks.Steps):
+            earned = steps.gain * steps.excursion
+        else:
+            earned = steps.earned if self.is_timed else steps.score
         return jnp.where(self._lanes.left == 0, earned.sum(axis=-2), jnp.nan)
 
 
@@ -123,7 +133,11 @@ def _count(name: str, value: Any) -> int:
 
 
 def _sound(problem: Problem, proposal: Proposal, paths: Paths) -> Paths:
-    if not isinstance(flaws := paths._lanes.flaw, jax.core.Tracer):
+    if isinstance(flaws := paths._lanes.flaw, jax.core.Tracer):
+        return paths
+    if problem._source.clocks:
+        problem._source.clocks.require_sound(paths._lanes)
+    else:
         state = paths._lanes.state if paths.is_timed else paths._lanes.now.state
         require_sound(problem._source.setting, type(proposal).__name__, np.asarray(flaws), state)
     return paths
@@ -148,21 +162,24 @@ def _simulate(
     problem: Problem, proposal: Any, key: PRNGKeyArray, count: int, steps: int, explore: bool
 ) -> Paths:
     problem, proposal = _held((problem, proposal))
+    if sampler := problem._source.clocks:
+        first, key = jax.random.split(key)
+        lanes = sampler.start(problem._cycles.dynamics, first, count)
+        return Paths(*_run(problem, proposal, False, lanes, key, steps), False, False)
     mixture, is_timed = _mixture(problem, proposal, explore), proposal._sampler == "timed"
     memory = jax.tree.map(
         lambda a: jnp.repeat(jnp.asarray(a)[..., None], count, axis=-1), mixture.initial_memory()
     )
     lanes = fresh_lanes(problem, count, is_timed)._replace(memory=memory)
     final = is_timed and proposal._final_ratio()
-    lanes, taken = _run(problem, mixture, lanes, key, steps)
+    lanes, taken = _run(problem, proposal, explore, lanes, key, steps)
     return Paths(lanes, taken, explore, final)
 
 
 @eqx.filter_jit
 def _resume(problem: Problem, proposal: Any, paths: Paths, key: PRNGKeyArray, steps: int) -> Paths:
     problem, proposal = _held((problem, proposal))
-    mixture = _mixture(problem, proposal, paths._explores)
-    lanes, more = _run(problem, mixture, paths._lanes, key, steps)
+    lanes, more = _run(problem, proposal, paths._explores, paths._lanes, key, steps)
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), paths._steps, more)
     return Paths(lanes, joined, paths._explores, paths._final_ratio)
 
@@ -171,25 +188,31 @@ def _held(tree: Any) -> Any:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
-def _run(problem: Problem, mixture: Mixture, lanes: Any, key: PRNGKeyArray, count: int) -> Any:
-    source, is_timed = problem._source, mixture.own._sampler == "timed"
-    setup = setup_of(source, problem._cycles, mixture, is_timed)
+def _run(
+    problem: Problem, proposal: Any, explore: bool, lanes: Any, key: PRNGKeyArray, count: int
+) -> tuple[Any, Any]:
+    source, is_timed = problem._source, proposal._sampler == "timed"
+    setup = setup_of(source, problem._cycles, _mixture(problem, proposal, explore), is_timed)
     low, high = jax.random.bits(key, (2, len(lanes.left)), jnp.uint64)
     lanes = lanes._replace(stream=draw.Stream(low | 1, high))
 
     @jax.jit  # so that it is traced once for its shapes and for the loop
     def observe(lanes: Any) -> Any:
+        if source.clocks:
+            return source.clocks.observe(source.clocks.adapter(setup.dynamics, proposal), lanes)
         if is_timed:
             return timed.observe(setup, lanes)
         after, seen = cycles.observe(setup, None, source.worth, cycles.Watched(lanes, None))
         return after.lanes, seen
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(observe, lanes)[1])
-    blank = blank._replace(
-        state=blank.state + setup.dynamics.start[:, None],
-        event=blank.event - 1,
-        mixed=blank.mixed._replace(log_chance=blank.mixed.log_chance + NEVER),
-    )
+    blank = blank._replace(state=blank.state + setup.dynamics.start[:, None], event=blank.event - 1)
+    if source.clocks:
+        blank = blank._replace(log_chance=blank.log_chance + NEVER)
+    else:
+        blank = blank._replace(
+            mixed=blank.mixed._replace(log_chance=blank.mixed.log_chance + NEVER)
+        )
 
     def step(lanes: Any, _: None) -> Any:
         busy = ((lanes.left > 0) & (lanes.flaw == 0)).any()

@@ -17,18 +17,18 @@ from jaxrare.engine.compiler import usual_promotion
 from jaxrare.engine.dynamics import Dynamics, Function
 from jaxrare.engine.proposal import Proposal
 from jaxrare.errors import InvalidInputError, UnsupportedError, suggest
+from jaxrare.functional import clocks
 from jaxrare.functional.parameters import Formulas
 from jaxrare.functional.value import without_function_leaves
 from jaxrare.model.measures import Ask, Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.samplers.cycles.lanes import Setup
-from jaxrare.samplers.job import new_job
+from jaxrare.samplers.job import Job, new_job
 from jaxrare.samplers.mixture import Directed
 from jaxrare.samplers.timed import step as timed
 from jaxrare.samplers.timed.estimator import require_horizon
 from jaxrare.stats.laplace import Contour
 from jaxrare.structure import safety, walks
-from jaxrare.structure.setting import Setting
 from jaxrare.tuning.gradient import is_number
 
 _Args = ParamSpec("_Args")
@@ -56,13 +56,16 @@ def in_double_precision(function: Callable[_Args, _Out]) -> Callable[_Args, _Out
 class Source:
     """All of a problem that stays on the host. It is compared by identity, as a static field."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, job: Job) -> None:
+        scheme = clocks.scheme_of(job) if job.model.has_clocks else None
+        setting = scheme.timing.setting if scheme else job.setting()
         self.setting, self.query, chain = setting, setting.query, setting.chain
         time, ask = self.query.time, self.query.ask
         self.contour = contour = Contour(time, _ORDER) if time else None
         length = self.query.reward if ask is Ask.TOTAL else ~setting.model.vanishing
         outputs = {"rates": chain.rate_trees, "reward": [self.query.reward], "length": [length]}
         self.formulas = Formulas(setting, outputs)
+        self.clocks = clocks.Sampler(job, scheme, self.formulas) if scheme else None
         self.cycles = Setup(
             dynamics=Dynamics.of(setting),
             proposal=None,
@@ -99,7 +102,11 @@ class Source:
         if proposal._method or proposal._sampler == "clocks":
             cause = f"jaxrare.functional does not cover {type(proposal).__name__}"
             raise UnsupportedError(cause, hint=_ESTIMATE)
-        if proposal._sampler == "timed":
+        if self.clocks:
+            if proposal._sampler == "timed":
+                cause = f"{type(proposal).__name__} draws sojourns, which a model's clocks decide"
+                raise UnsupportedError(cause, hint="Write a Proposal that reads `context.clocks`.")
+        elif proposal._sampler == "timed":
             require_horizon(self.setting)
         elif self.cycles.walks:
             with jax.ensure_compile_time_eval():
@@ -187,19 +194,18 @@ def prepare(model: Model, measure: Measure | Property) -> Problem:
     """Compile a model and a measure to a pytree, on the host.
 
     Raises:
-        UnsupportedError: The model has clocks, or the answer is settled before any jump.
+        UnsupportedError: The measure is not covered, or is settled before any jump.
     """
     job = new_job(model, measure)
-    if job.model.has_clocks or job.query.earliest:
-        what = "a lower time bound" if job.query.earliest else "delays that are not exponential"
-        hint = "Use `solve`." if job.query.earliest else _ESTIMATE
-        raise UnsupportedError(f"jaxrare.functional does not cover {what}", hint=hint)
+    if job.query.earliest:
+        cause = "jaxrare.functional does not cover a lower time bound"
+        raise UnsupportedError(cause, hint="Use `solve`.")
     safety.check_model(job.query.model or model)
     setting, query = job.setting(), job.query
     ended = walks.holds(setting.chain, query.target | query.avoid, setting.chain.start[:, None])[0]
     if ended or query.time == 0:
         raise UnsupportedError(f"the start state alone decides {query.name}", hint="Use `solve`.")
-    source = Source(setting)
+    source = Source(job)
     return Problem(jax.tree.map(jnp.asarray, source.cycles), source)
 
 

@@ -156,8 +156,8 @@ def test_what_is_not_covered_is_refused_by_name(gamma):
         F.init(problem, rare.Learned())
     with pytest.raises(rare.UnsupportedError, match="need a horizon"):
         F.init(problem, rare.ChangedRates())
-    with pytest.raises(rare.UnsupportedError, match="not exponential"):
-        F.prepare(rare.load("dds_weibull"), rare.Unavailability())
+    with pytest.raises(rare.UnsupportedError, match="ratio of two estimates"):
+        F.prepare(MODEL, rare.MeanDownTime())
     with pytest.raises(rare.UnsupportedError, match="start state alone"):
         F.prepare(MODEL, rare.Gamma(down="x=0"))
     with pytest.raises(rare.InvalidInputError, match="steps must be"):

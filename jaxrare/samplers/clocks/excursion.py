@@ -62,7 +62,7 @@ def _own(rows: Array, events: Array, otherwise: float) -> Array:
     return jnp.take_along_axis(rows, events, axis=0, mode="fill", fill_value=otherwise)
 
 
-def _share(tables: ModeTables, state: Array, mode: Array) -> Array:
+def share(tables: ModeTables, state: Array, mode: Array) -> Array:
     holding = tables.terms(state).astype(jnp.int32)
     return draw.pick(holding, mode).astype(jnp.float64) / jnp.maximum(holding.sum(axis=0), 1)
 
@@ -157,7 +157,7 @@ def step(
     waits, moves = clock_step.waits_of(paths, speeds), busy & ~waiting
 
     earning = jnp.where(dynamics.stops, 0, dynamics.score(paths.state)[0])
-    earning *= _share(tables, paths.state, mode)
+    earning *= share(tables, paths.state, mode)
     hit = lanes.hit | ((earning > 0) & ~first)
     reach, (rest, linear, power, order) = _outlook(dynamics, tables, lanes, waits)
     window = jnp.where(first, lanes.opening, jnp.where(reach < np.inf, reach, 0))
@@ -210,7 +210,7 @@ def step(
     after = clock_step.move(dynamics, paths, speeds, wait, event)
     failed = fired & dynamics.stops & (dynamics.score(after.state)[0] > 0)
     gain = jnp.where(first, 0, earning * jnp.where(dynamics.instant, expired, wait))
-    gain += failed * _share(tables, after.state, mode)
+    gain += failed * share(tables, after.state, mode)
     row = tables.rows.find(draw.pick(tables.rows.keys(after.state), mode), 0, mode)
 
     # A delay from far in its tail can outlast any number of other events, for next to no weight.
@@ -236,4 +236,5 @@ def step(
         gain=lanes.gain + weight * gain,
         transitions=lanes.transitions + fired,
     )
-    return lanes, Decision(mode, winding, stretches, drawn, sight, pushes, spent, ended), stream
+    made = Decision(mode, winding, stretches, drawn, sight, pushes, spent, ended, event)
+    return lanes, made, stream

@@ -30,27 +30,40 @@ from jaxrare.samplers.job import Job
 from jaxrare.samplers.steered import Recorder, Recording
 
 
-class _Adapter(ClockProposal):
+class Adapter(ClockProposal):
+    """Steers excursions by `own`."""
+
     _sees_state: ClassVar[bool] = True
 
     own: Any = None
     dynamics: Any = None
 
-    def push(self, sight: Sight) -> Push:
+    @classmethod
+    def of(cls, scheme: Scheme, own: Proposal, dynamics: Dynamics) -> Adapter:
+        if own.initial_memory() is not None:
+            raise UnsupportedError(
+                f"{type(own).__name__} has a memory, which paths with clocks do not carry",
+                hint="Read `context.clocks` and `context.weight` instead.",
+            )
+        dynamics = dataclasses.replace(dynamics, is_failure=scheme.timing.is_life)
+        return cls(own=own, dynamics=dynamics).fitted(len(scheme.timing.events), scheme.modes)
+
+    def context(self, sight: Sight) -> Context:
         assert sight.seen is not None
-        seen, dynamics = sight.seen, self.dynamics
-        context = Context(
-            dynamics=dynamics,
-            homes=dynamics.start[:, None],
+        return Context(
+            dynamics=self.dynamics,
+            homes=self.dynamics.start[:, None],
             discount=jnp.zeros(()),
             hit=sight.hit,
             mode=jnp.zeros(sight.hit.shape, jnp.int32),
-            **seen._asdict(),
+            **sight.seen._asdict(),
         )
-        chances = normalise(masses(self.own, context)[0].astype(jnp.float64))
+
+    def push(self, sight: Sight) -> Push:
+        chances = normalise(masses(self.own, self.context(sight))[0].astype(jnp.float64))
         lives = jnp.take_along_axis(chances, sight.events, axis=0, mode="fill", fill_value=0)
         forced, ones = lives.sum(axis=0), jnp.ones_like(sight.window)
-        spared = jnp.where(dynamics.is_failure[:, None], 0, chances).sum(axis=0)
+        spared = jnp.where(self.dynamics.is_failure[:, None], 0, chances).sum(axis=0)
         # When it is forced follows the guess, which knows how many more must come in the window.
         return Push(lives, jnp.stack([spared, forced / 4, 3 * forced / 4]), sight.order * ones)
 
@@ -58,7 +71,7 @@ class _Adapter(ClockProposal):
         return winding.suggested
 
 
-def _log_chance(adapter: _Adapter, own: Proposal, decision: Decision) -> Array:
+def _log_chance(adapter: Adapter, own: Proposal, decision: Decision) -> Array:
     return log_chance(None, dataclasses.replace(adapter, own=own), decision)
 
 
@@ -66,18 +79,11 @@ class Given(Replicas):
     """Replicas under such a proposal, which alone is tuned."""
 
     def __init__(self, scheme: Scheme, own: Any) -> None:
-        if own.initial_memory() is not None:
-            raise UnsupportedError(
-                f"{type(own).__name__} has a memory, which paths with clocks do not carry",
-                hint="Read `context.clocks` and `context.weight` instead.",
-            )
-        dynamics = Dynamics.of(scheme.timing.setting)
-        dynamics = dataclasses.replace(dynamics, is_failure=scheme.timing.is_life)
-        super().__init__(scheme, _Adapter(own=own, dynamics=dynamics))
+        super().__init__(scheme, Adapter.of(scheme, own, Dynamics.of(scheme.timing.setting)))
 
     @classmethod
     def of(cls, job: Job, proposal: Any) -> Given:
-        scheme = Replicas.of(job, _Adapter()).scheme
+        scheme = Replicas.of(job, Adapter()).scheme
         return cls(scheme, proposal.prepare(scheme.timing.setting))
 
     @property

@@ -100,6 +100,7 @@ class Decision(NamedTuple):
     pushed: Bool[Array, " lanes"]
     spent: Float[Array, "lives lanes"]
     ended: Bool[Array, "lives lanes"]
+    event: Int[Array, " lanes"]
 
 
 def factors(table: Any, index: Array) -> Array:

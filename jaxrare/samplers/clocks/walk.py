@@ -125,7 +125,7 @@ def _flux(setup: Setup, walks: Walks, speeds: Array, wait: Array) -> Array:
     return jnp.where(walks.away, 0, flux * tables.appeal)
 
 
-def _own_share(setup: Setup, state: Array, away: Array) -> Array | float:
+def own_share(setup: Setup, state: Array, away: Array) -> Array | float:
     """The part of a state's score that no excursion collects. Modes that tie share it evenly."""
     if setup.tables is None:
         return 1.0
@@ -134,9 +134,10 @@ def _own_share(setup: Setup, state: Array, away: Array) -> Array | float:
     return 1 - taken.astype(jnp.float64) / jnp.maximum(holding.sum(axis=0, dtype=jnp.int32), 1)
 
 
-def _step(
+def step(
     setup: Setup, walks: Walks, held: Launches, stream: draw.Stream
-) -> tuple[Walks, Launches, draw.Stream]:
+) -> tuple[Walks, Launches, draw.Stream, Array]:
+    """Move each lane by one event, which comes last."""
     dynamics, tables, paths = setup.dynamics, setup.tables, walks.paths
     invalid = dynamics.invalid(paths.state)[0]
     busy = (walks.end == 0) & ~invalid
@@ -178,8 +179,8 @@ def _step(
     failed = fired & dynamics.stops & (dynamics.score(after.state)[0] > 0)
     earned = jnp.where(dynamics.stops, 0, dynamics.score(paths.state)[0])
     earned *= jnp.where(dynamics.instant, expired, wait)
-    gain = earned * _own_share(setup, paths.state, walks.away)
-    gain += failed * _own_share(setup, after.state, away)
+    gain = earned * own_share(setup, paths.state, walks.away)
+    gain += failed * own_share(setup, after.state, away)
     if tables is not None:
         rows = tables.rows(after.state)
         away &= ~look_up(tables.home, rows)
@@ -201,7 +202,7 @@ def _step(
         length=walks.length + dynamics.length(paths.state)[0] * wait,
         transitions=walks.transitions + fired,
     )
-    return walks, held, stream
+    return walks, held, stream, event
 
 
 @compiled
@@ -213,7 +214,7 @@ def advance(
     none = Launches(walks.paths, walks.end, walks.end, zeros, zeros, zeros)
     _, walks, held, stream = jax.lax.while_loop(
         lambda carry: (carry[0] < steps) & (carry[1].end == 0).any(),
-        lambda carry: (carry[0] + 1, *_step(setup, *carry[1:])),
+        lambda carry: (carry[0] + 1, *step(setup, *carry[1:])[:3]),
         (jnp.int32(0), walks, none, stream),
     )
     return walks, held if setup.tables else None, stream
