@@ -19,6 +19,8 @@ _TIMES = re.compile(
     r"|interval|index|row|no|t)s?(?![^\W_]).*)?"
 )
 _REMARKS = re.compile(r"(?i)\W*(?:notes?|comments?|remarks?)\W*")
+# What stands in a row of values that has lost its number: a date, a time of day or an error.
+_SPOILT = re.compile(r"(?i)\d+[-/:.]\d+.*|[-+]?(?:nan|inf(?:inity)?|null|none|#[a-z/0]+[!?]?)")
 _NO_DELIMITER = "\x1f"
 _EXTREME = re.compile(r"(?i)\W*(?:peak|min(?:imum)?|max(?:imum)?|count)\W*")
 
@@ -28,16 +30,17 @@ def parse(text: str, source: str, column: Any, assumptions: list[str]) -> tuple[
     check_size(text, source)
     lines = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").split("\n")
     delimiter, first = _find_start(lines, source)
-    rows = [
-        row for row in sheet.rows_of(lines, source, delimiter, first) if not sheet.is_comment(row)
-    ]
+    rows = sheet.rows_of(lines, source, delimiter, first)
+    rows = [row for row in rows if _is_spoilt(row.cells[:1]) or not sheet.is_comment(row)]
     header = Row([""], 1, rows[0].place) if _has_number(rows[0].cells) else rows.pop(0)
     rows = [row for row in rows if row.cells != header.cells]
     at = _choose(header, column)
-    while (
-        rows and not _has_number(rows[0].cells) and not any(map(cells.is_blank, [rows[0].at(at)]))
-    ):
-        assumptions.append(f"line {rows.pop(0).place.line} of {source} is part of the header")
+    if first > 1 and len(header.cells) == 1 and header.at(0):
+        assumptions.append(f"the loads of {source} are those under '{header.at(0)[:40]}'")
+    above = header.place.line
+    while rows and _is_units(rows[0], at):
+        above = rows.pop(0).place.line
+        assumptions.append(f"line {above} of {source} is part of the header")
     while rows and _is_footer(rows[-1], header):
         assumptions.append(f"line {rows.pop().place.line} of {source} is no step of the profile")
     if len(rows) > MAX_STEPS:
@@ -46,13 +49,24 @@ def parse(text: str, source: str, column: Any, assumptions: list[str]) -> tuple[
         )
     if not rows:
         raise InvalidInputError("the file holds no load", header.place)
-    _check_steps(rows, header, at)
+    _check_steps(rows, header, at, above)
     mark = cells.decimal_mark((row.at(at) for row in rows), delimiter.replace(_NO_DELIMITER, ","))
     return tuple(_load(row, header, at, mark) for row in rows)
 
 
 def _has_number(row: list[str]) -> bool:
     return any(re.fullmatch(r"'?[-+]?[.,]?\d[\d.,'’ ]*(?:[eE][-+]?\d+)? ?%?", cell) for cell in row)
+
+
+def _is_spoilt(row: list[str]) -> bool:
+    return any(map(_SPOILT.fullmatch, row))
+
+
+def _is_units(row: Row, at: int) -> bool:
+    """Whether a row below the header is more of it, and no step that lacks its load."""
+    if cells.is_blank(row.at(at)):
+        return len(row.cells) > 1 and set(row.cells) <= {"", "-"}
+    return not (_has_number(row.cells) or _is_spoilt(row.cells))
 
 
 def _find_start(lines: list[str], source: str) -> tuple[str, int]:
@@ -63,7 +77,8 @@ def _find_start(lines: list[str], source: str) -> tuple[str, int]:
     above: list[tuple[int, list[str]]] = []
     for number, line in enumerate(lines[: sheet.TITLE_ROWS], 1):
         row = [*filter(None, sheet.first_row([line], delimiter))]
-        if not row or line.lstrip().startswith("#"):
+        is_lost = not _has_number(row) and (_is_spoilt(row) or any(map(cells.is_blank, row[-1:])))
+        if not row or line.lstrip().startswith("#") or is_lost:
             continue
         titled = row[0].endswith(":")
         if _has_number(row) and not titled:
@@ -94,9 +109,9 @@ def _choose(header: Row, column: Any) -> int:
         for n, name in enumerate(names)
         if not (_TIMES.fullmatch(name) or _REMARKS.fullmatch(name))
     ]
-    if len(names) > 1 and len(loads) != 1:
+    if names != [""] and len(loads) != 1:
         raise InvalidInputError("say which column is the load, with column", header.place, hint)
-    return loads[0] if len(names) > 1 else 0
+    return loads[0] if loads else 0
 
 
 def _is_footer(row: Row, header: Row) -> bool:
@@ -106,13 +121,13 @@ def _is_footer(row: Row, header: Row) -> bool:
     return len([*filter(None, row.cells)]) == 1 and bool(sheet.PROSE.search(first))
 
 
-def _check_steps(rows: list[Row], header: Row, at: int) -> None:
-    """Refuse a missing or repeated step, where the file shows it."""
-    if len(header.cells) == 1:
-        for before, row in itertools.pairwise(rows):
-            if row.place.line > before.place.line + 1:
-                cause = "a line above this has no load, so a step may be missing"
-                raise InvalidInputError(cause, row.place, "Fill it in, or remove it.")
+def _check_steps(rows: list[Row], header: Row, at: int, above: int) -> None:
+    """Refuse a missing or repeated step, where the file shows it. The header ends on `above`."""
+    for row in rows if len(header.cells) == 1 else ():
+        if row.place.line > above + 1:
+            cause = "a line above this has no load, so a step may be missing"
+            raise InvalidInputError(cause, row.place, "Fill it in, or remove it.")
+        above = row.place.line
     counters = [n for n, name in enumerate(header.cells) if n != at and _TIMES.fullmatch(name)]
     if len(counters) == 1 and all(re.fullmatch(r"\d{1,6}", row.at(counters[0])) for row in rows):
         times = [int(row.at(counters[0])) for row in rows]
