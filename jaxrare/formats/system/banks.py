@@ -56,6 +56,8 @@ class Bank:
         renewed: For each cell, when its life is being set back to 0.
         calls: The spares that are being called on.
         stalled: The units that were called on, and wait to be switched in by hand.
+        restarting: 1 from when it is cut off until its units have been called on again, so that
+            it is not up for an instant before they fail to start.
         unreadable: 1 once a rebuild has met a read error that nothing can make good.
     """
 
@@ -72,6 +74,7 @@ class Bank:
     renewed: list[Expr] = dataclasses.field(default_factory=list)
     calls: Expr = expr.ZERO
     stalled: Expr = expr.ZERO
+    restarting: Expr = expr.ZERO
     unreadable: Expr = expr.ZERO
 
     @functools.cached_property
@@ -105,7 +108,7 @@ class Bank:
     def stopped(self) -> Expr:
         """When no unit works, for a reason of the part's own other than their failures."""
         together = self.out[0] if len(set(self.out)) == 1 else expr.FALSE
-        return expr.any_of([self.uncovered >= 1, self.common_fault, together])
+        return expr.any_of([self.uncovered >= 1, self.restarting >= 1, self.common_fault, together])
 
     @functools.cached_property
     def absent(self) -> list[Expr]:

@@ -75,6 +75,14 @@ class _Standby:
             resting.updates |= {stalled.value: expr.ZERO} if demand.manual else {}
             done = self.dormant & ((self.stage >= self.awake) | (bank.calls >= 1))
             yield from at_once(f"{title} stands by again", done, [resting], place)
+        if (flag := bank.restarting) is not expr.ZERO:
+            cut = self.failures.layout.cut_off(bank)
+            settled = self.dormant | ((self.stage >= self.awake) & (bank.calls < 1))
+            for name, guard, step in (
+                (f"{title} is cut off", cut & (flag < 1), 1),
+                (f"{title} is no longer cut off", ~cut & settled & (flag >= 1), -1),
+            ):
+                yield from at_once(name, guard, [Outcome(updates={flag.value: flag + step})], place)
         if demand.manual:
             name, updates = f"{title} is switched in by hand", {stalled.value: expr.ZERO}
             yield demand.manual.event(name, stalled >= 1, updates, place, failure=False)

@@ -92,6 +92,8 @@ def _declare(copies: Copies, bank: Bank, apart: bool) -> None:
         bank.calls = copies.declare(f"{bank.stem}_calls", part.count, bank.place)
     if part.demand and part.demand.manual:
         bank.stalled = copies.declare(f"{bank.stem}_not_switched", part.count, bank.place)
+    if part.demand and part.depends_on:
+        bank.restarting = copies.declare(f"{bank.stem}_restarting", 1, bank.place)
     if part.code and part.code.read_errors is not None:
         bank.unreadable = copies.declare(f"{bank.stem}_unreadable", 1, bank.place)
 
