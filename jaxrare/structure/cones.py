@@ -12,21 +12,25 @@ from jaxrare.model.model import Model
 
 
 class Cones:
-    """Which variables influence which, and the models of some variables alone."""
+    """Which variables influence which, and the models of some variables alone.
 
-    def __init__(self, model: Model) -> None:
+    Args:
+        held_up: Every cone has all immediate events, since those hold up the others. Without
+            them, its variables take the same values, unless immediate events never end.
+    """
+
+    def __init__(self, model: Model, *, held_up: bool = True) -> None:
         self.model = model
         self.writers: defaultdict[str, list[int]] = defaultdict(list)
         for number, event in enumerate(model.events):
             for name in event.updates:
                 self.writers[name].append(number)
-        self._immediate = [k for k, event in enumerate(model.events) if event.immediate]
+        self._immediate = [k for k, event in enumerate(model.events) if event.immediate and held_up]
         self._reads = functools.cache(expr.variables_of)
 
     def closure(self, names: Iterable[str]) -> frozenset[str]:
         """`names` and all that influences them: a set that is a Markov chain by itself."""
         events, found = self.model.events, set(names)
-        # Immediate events hold up every other event.
         trees = [tree for k in self._immediate for tree in (events[k].guard, events[k].rate)]
         pending, seen = list(found), set()
         while (pending or trees) and len(found) < len(self.model.variables):

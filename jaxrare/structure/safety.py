@@ -6,7 +6,7 @@ import functools
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event, Model, Requirement
 from jaxrare.model.program import Program
 from jaxrare.structure.abstraction import Abstraction
+from jaxrare.structure.cones import Cones
 from jaxrare.structure.directed_search import walk_towards
 from jaxrare.structure.ranges import ALWAYS, Facts, Interval, Ranges, enabled
 from jaxrare.structure.state_space import explore
@@ -51,20 +52,24 @@ def check_model(model: Model) -> tuple[Event | Requirement, ...]:
             range, or a broken requirement.
     """
     abstraction = Abstraction(model)
-    ranges, cones = abstraction.ranges, abstraction.cones
+    ranges, cones = abstraction.ranges, Cones(model, held_up=False)
     doubts = [_Doubt(e, fault) for e in model.events for fault in _faults(e, model, ranges)]
     doubts += [_Doubt(r, ~r.holds) for r in model.requirements if ranges.of(r.holds) != ALWAYS]
     parts: defaultdict[frozenset[str], list[_Doubt]] = defaultdict(list)
+    closure, sound = functools.cache(cones.closure), set()
     for doubt in doubts:
         if _possible(doubt.fault, ranges):
             written = doubt.owner.updates if isinstance(doubt.owner, Event) else ()
-            parts[cones.closure(expr.variables_of(doubt.fault).union(written))].append(doubt)
+            parts[closure(expr.variables_of(doubt.fault).union(written))].append(doubt)
 
     chain = functools.cache(lambda names: Chain(cones.restrict(names)))
     large = {names for names in parts if _volume(names, ranges) > _FEW_STATES}
     proving, searches = Meter(_PROVING), []
     for names, part in parts.items():
-        if _visit(chain(names), [], Meter(_LISTING / len(large) if names in large else None)):
+        form = _form(cones.restrict(names)) if len(parts) > 1 else None
+        meter = Meter(_LISTING / len(large) if names in large else None)
+        if form in sound or _visit(chain(names), [], meter):
+            sound.add(form)
             continue
         if left := [d for d in part if not abstraction.unreachable(d.fault, proving)]:
             searches.append((names, left))
@@ -79,6 +84,18 @@ def check_model(model: Model) -> tuple[Event | Requirement, ...]:
         if not _visit(chain(names), goals, Meter(_SEARCHING / len(searches) ** 0.5)):
             unsettled += [doubt.owner for doubt in part]
     return tuple(dict.fromkeys(unsettled))
+
+
+def _form(model: Model) -> Hashable:
+    """The same for two parts of a model that differ only in their variables' names."""
+    trees = [tree for e in model.events for tree in (e.guard, e.rate, *e.updates.values())]
+    trees += [requirement.holds for requirement in model.requirements]
+    rows = {expr.var(name): expr.var(str(row)) for name, row in model.rows.items()}
+    return (
+        tuple((v.low, v.high, v.start, v.is_bool) for v in model.variables),
+        tuple((e.immediate, *map(model.rows.__getitem__, e.updates)) for e in model.events),
+        tuple(expr.substitute(trees, rows)),
+    )
 
 
 def _goals(doubt: _Doubt) -> Iterator[Expr]:

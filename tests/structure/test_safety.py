@@ -112,3 +112,14 @@ def test_guards_alone_clear_a_model_of_two_hundred_types(monkeypatch):
 def test_the_error_names_the_line():
     with pytest.raises(InvalidInputError, match=r"line 4.* sets 'failed' to 4"):
         check_model(load(REFERENCE / "traps" / "update_out_of_range.prism"))
+
+
+@pytest.mark.parametrize("immediate", [False, True])
+def test_a_fault_in_one_of_several_like_parts_is_found(immediate):
+    fleet = Builder()
+    for copy, limit in enumerate([3, 3, 4]):
+        lost, seen = (fleet.integer(f"{name}{copy}", high=n) for name, n in (("x", 4), ("y", 3)))
+        fleet.event("fails", when=lost < limit, rate=1, then={lost: lost + 1})
+        fleet.event("seen", when=seen < lost, immediate=immediate, then={seen: seen + 1})
+    with pytest.raises(InvalidInputError, match="y2"):
+        check_model(fleet.build(down=lost > 2))

@@ -25,7 +25,7 @@ from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 
 _WIDEST = 500  # disks of a code
-_BITS = 8e12  # in a terabyte
+_BIT = 1.25e-13  # terabytes
 _MOST_PHASES = 1000
 
 
@@ -189,7 +189,7 @@ def code(reader: Reader, owner: Key, part: schema.PartTable) -> Code | None:
         if not parity + local_groups:
             raise reader.error((*key, "bit_error_rate"), "a code with no parity is never rebuilt")
         size = reader.factor((*key, "terabytes"), row.terabytes, zero=False)
-        errors = reader.fraction(key, row, "bit_error_rate") * size * _BITS
+        errors = reader.fraction(key, row, "bit_error_rate") * size / _BIT
         reader.assume("a read error loses data only where no other disk can make it good", owner)
     return Code(data=data, parity=parity, local_groups=local_groups, read_errors=errors)
 
