@@ -1,5 +1,6 @@
 """What a release wrote still opens. The files in stored/ are never regenerated."""
 
+import math
 import shutil
 
 import pytest
@@ -64,6 +65,23 @@ def test_a_checkpoint_opens_whole_and_resumes(name, tmp_path):
     assert opened.value == pytest.approx(value or exact, rel=1e-6 if value else 0.2, abs=0)
     assert resumed.status == "converged"
     assert_matches(resumed, exact)
+
+
+@pytest.mark.parametrize(
+    ("measure", "exact"),
+    [
+        (rare.Unavailability(), 0.01 * 0.1 / 2 * math.exp(-1)),
+        (rare.PFD(100, down="loop"), 1 + 10 * math.expm1(-0.1)),
+        (rare.Unavailability(down="data"), 0.02 / 1.22),
+        (rare.Unavailability(down="plant"), 0.12),
+        (rare.Unreliability(24, down="line"), -math.expm1(-0.016)),
+        (rare.Unavailability(down="power"), 0.1 + 0.9 * 0.19),
+        (rare.Cost(), 1000 + 876),
+    ],
+)
+def test_the_later_keys_of_format_1(measure, exact):
+    model = rare.load(STORED / "system_format1_service.toml")
+    assert rare.solve(model, measure).value == pytest.approx(exact, rel=1e-7, abs=0)
 
 
 def test_a_system_of_format_1():
