@@ -30,8 +30,8 @@ def parse(text: str, source: str, column: Any, assumptions: list[str]) -> tuple[
     check_size(text, source)
     lines = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").split("\n")
     delimiter, first = _find_start(lines, source)
-    rows = sheet.rows_of(lines, source, delimiter, first)
-    rows = [row for row in rows if _is_spoilt(row.cells[:1]) or not sheet.is_comment(row)]
+    listed = sheet.rows_of(lines, source, delimiter, first)
+    rows = [row for row in listed if _is_spoilt(row.cells[:1]) or not sheet.is_comment(row)]
     header = Row([""], 1, rows[0].place) if _has_number(rows[0].cells) else rows.pop(0)
     rows = [row for row in rows if row.cells != header.cells]
     at = _choose(header, column)

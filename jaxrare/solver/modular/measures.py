@@ -101,6 +101,8 @@ class Modular:
         self.query, self.meter, self.down = query, meter, _condition(model, query)
         self.split = split = Split(model, self.down, max_states, meter)
         self._require_several(len(split.parts))
+        if query.stops_at_target and split.dates:
+            self.down = _dated_terms(self.down, split.dates)
         pieces = (
             self._stopped(merge)
             if query.stops_at_target
@@ -425,6 +427,18 @@ def _terms(down: Expr) -> Sequence[Expr]:
     if down.op == "not" and down.args[0].op == "and":
         return [~term for term in down.args[0].args]
     return down.args if down.op == "or" else [down]
+
+
+def _dated_terms(down: Expr, dates: set[str]) -> Expr:
+    """Of an OR of conditions that each hold at some dates, each term once, beside its dates."""
+    found = defaultdict(list)
+    for term in _terms(down):
+        factors = term.args if term.op == "and" else [term]
+        when = [each for each in factors if expr.variables_of(each) <= dates]
+        rest = expr.all_of(each for each in factors if not expr.variables_of(each) <= dates)
+        for inner in _terms(rest):
+            found[inner].append(expr.all_of(when))
+    return expr.any_of(expr.any_of(when) & term for term, when in found.items())
 
 
 def _grouped(
