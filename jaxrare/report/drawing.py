@@ -51,6 +51,8 @@ class Blame:
         if found and found.components:
             self._each = [(frozenset([one.name]), one.share) for one in found.components]
             self._cuts = [(read(mode.name), mode.share) for mode in found.modes]
+        elif found and found.parts:
+            self._each = [(read(one.name), max(one.share, 0)) for one in found.parts]
         elif found and whole > 0:
             self._each = [(read(one.name), max(one.fussell_vesely, 0)) for one in found.importances]
             whole = max(sum(cut.chance for cut in found.cut_sets), whole)

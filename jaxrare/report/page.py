@@ -267,7 +267,7 @@ class _Inquiry:
         except UnsupportedError as refusal:
             self.gaps["no causes"] = refusal.cause
             return None
-        if not (found.modes or found.importances):
+        if not (found.modes or found.parts or found.importances):
             self.gaps["no causes"] = found.note
         return found
 

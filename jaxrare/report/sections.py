@@ -194,9 +194,14 @@ def causes(names: Names, found: Explanation, whole: float) -> list[Part]:
             len(found.regimes),
         ),
     ]
+    if shown := [one for one in found.parts if abs(one.share) >= _SLIGHT][:_MOST_ROWS]:
+        caption = "The share of the failures that would go if a part never failed."
+        rows: display.Rows = [("part", "share"), *((n.name, _percent(n.share)) for n in shown)]
+        notes = _left_out(len(found.parts) - len(shown))
+        return [*parts, Part(caption, None, rows, notes, [one.share for one in shown])]
     if found.cut_sets and not found.modes and whole > 0:
         cuts = found.cut_sets[:_MOST_ROWS]
-        rows: display.Rows = [("failure", "of the answer", "chance")]
+        rows = [("failure", "of the answer", "chance")]
         rows += [
             (
                 names.condition(found.conditions[" & ".join(cut.failures)]),

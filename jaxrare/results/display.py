@@ -112,6 +112,8 @@ def nines(loss: float) -> str:
 
 
 def duration(hours: float) -> str:
+    if hours == _YEAR:
+        return "1 year"
     unit, size = next((span for span in _SPANS if hours >= 2 * span[1]), _SPANS[-1])
     return f"{_rounded(hours / size)} {unit}"
 

@@ -62,6 +62,8 @@ class Explanation:
         sequences: The likeliest orders of events, less those that were undone on the way.
         components: For each variable, the share of the modes that it is part of.
         regimes: For each rare condition that rates read, the share that came after it held.
+        parts: For each part, the share that would go if it never failed. The solver gives these
+            where no paths are drawn, and the parts are not the independent ones of `importances`.
         importances: Of independent parts, exactly, by falling Fussell-Vesely importance.
         cut_sets: The likeliest minimal cut sets of independent parts.
         weights: The scores of a sample of paths over their mean, misses included.
@@ -74,6 +76,7 @@ class Explanation:
     sequences: tuple[Share, ...] = ()
     components: tuple[Share, ...] = ()
     regimes: tuple[Share, ...] = ()
+    parts: tuple[Share, ...] = ()
     importances: tuple[Importance, ...] = ()
     cut_sets: tuple[CutSet, ...] = ()
     weights: tuple[float, ...] = dataclasses.field(default=(), repr=False)
@@ -96,6 +99,7 @@ class Explanation:
             "Event sequences": self.sequences,
             "Components": self.components,
             "Rare regimes": self.regimes,
+            "What would go if a part never failed": self.parts,
         }
         for title, shares in rankings.items():
             lines += ["", title] if shares else []

@@ -4,7 +4,9 @@ import math
 import pytest
 
 import jaxrare as rare
+from jaxrare.results.findings import Explanation
 from jaxrare.studies.causes.explanation import explain
+from tests.report import models
 from tests.studies.plants import groups, wearing
 from tests.support import EXAMPLES
 
@@ -72,3 +74,37 @@ def test_a_proved_answer_has_no_rankings_and_says_why():
 
     assert (found.result.value, found.modes) == (0, ())
     assert "no path was drawn" in str(found)
+
+
+def _hall(**constants):
+    system = rare.System()
+    system.part("grid", mttf=4e3, mttr=2)
+    system.part("diesel", dormant_when="not grid", fail_to_start=0.02, mttf=1e3, mttr=20)
+    system.part("switch", mttf=1e6, mttr=1)
+    system.group("supply", down="switch or (grid and diesel)", ride_through=0.5)
+    return system.build(down="supply", constants=constants)
+
+
+def test_where_paths_rank_nothing_each_part_is_solved_away(monkeypatch):
+    nothing = Explanation(result=models.result(interval=None))
+    monkeypatch.setattr("jaxrare.studies.causes.analysis.answer", lambda *given: nothing)
+    found = rare.explain(_hall(), rare.Unavailability())
+    sound = {
+        "grid": {"grid.mttf": 1e30},
+        "switch": {"switch.mttf": 1e30},
+        "diesel": {"diesel.mttf": 1e30, "diesel.fail_to_start": 1e-30},
+    }
+    left = {
+        n: rare.solve(_hall(**given), rare.Unavailability()).value for n, given in sound.items()
+    }
+    exact = {name: 1 - value / found.result.value for name, value in left.items()}
+    assert {one.name: one.share for one in found.parts} == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_module_with_several_ways_down_is_not_shown_in_one_of_them():
+    system = rare.System()
+    for name, life in (("a", 1e3), ("b", 1e3), ("c", 1e9), ("d", 1e12)):
+        system.part(name, mttf=life, mttr=1)
+    model = system.build(down="(a and c) or (a and b) or d")
+    found = rare.explain(model, rare.Unreliability(100), rel_error=0.1, method="particles")
+    assert [cut.failures for cut in found.cut_sets] == [("down in a, b, c",), ("d",)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import dataclasses
 import re
 from collections.abc import Iterable
 
@@ -44,7 +45,7 @@ def _names(layout: Layout) -> dict[str, Name]:
                 tail = title.removeprefix(item.name)
                 copies = {f"{stem}_{n}": f"{item.name} {n}{tail}" for n in range(1, item.count + 1)}
             for stem, title in copies.items():
-                stems[re.sub(r"\W+", "_", stem).strip("_")] = Name(item.name, title, title)
+                stems[_stem(stem)] = Name(item.name, title, title)
     for bank in layout.banks.values():
         for slot in bank.slots:
             unit = slot.title + f" ({slot.mode.name.replace('_', ' ')})" * (
@@ -53,6 +54,8 @@ def _names(layout: Layout) -> dict[str, Name]:
             stems[slot.failed.value] = found[slot.failed.value] = Name(
                 bank.part.name, bank.title, unit
             )
+    crews = layout.inventory.crews
+    keepers = sorted([*crews, *layout.inventory.stocks], key=len, reverse=True)
     for name in (v.name for v in layout.variables if v.name not in found):
         words = name.removeprefix("part_").split("_")
         cut = next((k for k in range(len(words), 0, -1) if "_".join(words[:k]) in stems), 0)
@@ -61,10 +64,16 @@ def _names(layout: Layout) -> dict[str, Name]:
             found[name] = stems["_".join(words[:cut])]._replace(
                 role=role if role in _ROLES else BOOKS if role else PRESENT
             )
+        elif owner := next((n for n in keepers if name.startswith(_stem(n) + "_")), None):
+            found[name] = Name(owner, owner, owner, BOOKS if owner in crews else PRESENT)
         else:
             phases = tuple(layout.inventory.table.mission) * (name == "phase")
             found[name] = Name(role, role, role, PRESENT, phases)
     return found
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\W+", "_", name).strip("_")
 
 
 def _gate(rule: str, children: Iterable[Element]) -> Element:
@@ -89,7 +98,10 @@ class _Drawing:
             found = _gate(ANY, (self.item(member.name) for member in self._wiring.members(scope)))
         else:
             found = self._logic(self._wiring.parse(text))
-        return Element("", ANY, (found,), note) if note else found
+        if not note:
+            return found
+        plain = not found.name and found.condition is None
+        return dataclasses.replace(found, note=note) if plain else Element("", "", (found,), note)
 
     def read(self, node: Node) -> tuple[Element, ...]:
         names = dict.fromkeys(name for _, name in reads(node))
@@ -143,7 +155,9 @@ class _Drawing:
             return Element(name, rule, children, "; ".join(filter(None, notes)))
         if isinstance(item, Part):
             needs = tuple(map(self.item, item.depends_on))
-            note = _counted(item.units, item.needed, "units") * (not item.code)
+            note = _counted(item.units, item.needed, "units")
+            if item.code or item.capacity is not None:  # then no count of them is what is needed
+                note = f"{item.units:,} units" * (item.units > 1)
             return Element(name, "also needs" * bool(needs), needs, note, own)
         return Element(name, own=own)
 

@@ -41,11 +41,12 @@ class CutSet(NamedTuple):
     """Failures that take the system down while all else is sound, and of which none is spare.
 
     Attributes:
-        states: For each failed module, the likeliest values of its variables.
+        states: For each failed module, the likeliest values of its variables. They are None for
+            one that took the system down by itself, and has several ways to.
         chance: That these modules are so failed, whatever the others do.
     """
 
-    states: tuple[dict[str, int], ...]
+    states: tuple[dict[str, int | None], ...]
     chance: float
 
 
@@ -107,9 +108,12 @@ def importances(
             np.broadcast_to(g.classes, (len(g.numbers), *g.classes.shape)) for g in problem.groups
         )
 
-        def state(number: int, failure: int) -> dict[str, int]:
+        def state(number: int, failure: int) -> dict[str, int | None]:
             module = problem.modules[index := diagram.inputs[number].module]
-            column = module.kind.states[:, (states[number] * classes[number][:, failure]).argmax()]
+            likeliest = (states[number] * classes[number][:, failure]).argmax()
+            if likeliest == module.kind.merged:
+                return dict.fromkeys(problem.parts[index])
+            column = module.kind.states[:, likeliest]
             return {name: int(column[module.rows[name]]) for name in problem.parts[index]}
 
         cuts = likeliest_cut_sets(diagram, chances, sound, cut_sets, problem.meter)

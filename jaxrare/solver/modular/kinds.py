@@ -48,6 +48,7 @@ class Kind:
         source, target, event, rate: The jumps. Events are numbered as in `model`.
         by_calendar, by_law: The jumps of the calendar, and those of other clocks.
         tangible: The states in which time passes.
+        merged: The stopped state, if it stands for several. Its values are those of any one.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Kind:
         kept[space.stopped.argmax()] = True
         number = np.cumsum(kept) - 1
         number[space.stopped] = space.stopped.argmax()
+        self.merged = int(space.stopped.argmax()) if space.stopped.sum() > 1 else None
         self.size, self.states = int(kept.sum()), space.states[:, kept]
         self.tangible = ((space.pace > 0) | space.stopped)[kept]
         self.source, self.target, self.rate = number[space.source], number[space.target], space.rate

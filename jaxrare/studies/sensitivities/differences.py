@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from jaxrare import solver
 from jaxrare.errors import InvalidInputError, TooLargeError, UnsupportedError
@@ -26,6 +27,7 @@ _TIED = (
 )
 _UNTIED = "Moved alone, it puts calendars out of step. Give their periods one parameter."
 CORNER = "The answer has a corner or a jump near this value, so its slopes to either side differ."
+_LATE = "The time ran out before it was solved for."
 _LOOSE = "The solver could only bound the derivative this loosely."
 
 
@@ -54,14 +56,20 @@ def _difference(
     """Richardson's step on the values at -2, -1, 1 and 2 steps, bounded by what it corrects.
 
     Fixed delays can make a corner or a jump at the point itself, which the fourth difference shows.
+    With only the values at -1 and 1, the bound spans the slopes to both sides.
     """
-    far_low, low, high, far_high = (solution.value for solution in solutions)
-    near, far = (high - low) / (2 * step), (far_high - far_low) / (4 * step)
+    values = [solution.value for solution in solutions]
     noise = max(s.high - s.low + _ROUNDING * abs(s.value) for s in solutions)
-    slope, bound = near + (near - far) / 3, abs(near - far) / 3 + 1.5 * noise / step
     low_end, high_end = result.interval or (result.value, result.value)
-    fourth = abs(far_low + far_high - 4 * (low + high) + 6 * result.value)
-    corner = max(fourth - 16 * max(noise, high_end - low_end), 0) / (2 * step)
+    if len(values) == 2:
+        (low, high), bound = values, (noise + high_end - low_end) / step
+        slope, corner = (high - low) / (2 * step), abs(low + high - 2 * result.value) / (2 * step)
+    else:
+        far_low, low, high, far_high = values
+        near, far = (high - low) / (2 * step), (far_high - far_low) / (4 * step)
+        slope, bound = near + (near - far) / 3, abs(near - far) / 3 + 1.5 * noise / step
+        fourth = abs(far_low + far_high - 4 * (low + high) + 6 * result.value)
+        corner = max(fourth - 16 * max(noise, high_end - low_end), 0) / (2 * step)
     found = _bounded(job, result, name, slope, bound + corner)
     if corner > _SHARP * max(abs(slope), abs(result.value)):
         return Sensitivity.refused(_TIED)
@@ -101,37 +109,42 @@ def _from_diagram(
 def of_solution(
     job: Job, result: Result, room: Mapping[str, float], max_states: int, max_work: float
 ) -> dict[str, Sensitivity]:
-    """The sensitivities of a solved result.
+    """The sensitivities of a solved result. With clocks, those that the time allows.
 
     Raises:
         UnsupportedError: One of the solutions passed the limits, or is not covered.
     """
-    deadline = job.began + job.max_seconds
+    limits: dict[str, Any] = {"max_states": max_states, "max_work": max_work}
+    limits["deadline"] = job.began + job.max_seconds
     found = _from_diagram(job, result, room, max_work)
-    room, began = {name: size for name, size in room.items() if name not in found}, job.elapsed
-    for number, (name, size) in enumerate(room.items()):
-        if number > 1 and began + (job.elapsed - began) * len(room) / number > job.max_seconds:
-            raise TooLargeError("solving again for each parameter would take too long")
-        job.report(Progress("solving", number / len(room)))
-        step = _OF_ROOM * size
-        try:
-            solutions = [
-                solver.solve(
-                    *_moved(job, name, 1 + count * step),
-                    max_states=max_states,
-                    max_work=max_work,
-                    deadline=deadline,
+    steps = {name: _OF_ROOM * size for name, size in room.items() if name not in found}
+    solved: dict[str, list[solver.Solution]] = {name: [] for name in steps}
+    # Two solutions for each parameter give a rough slope, and two more sharpen it.
+    for done, count in enumerate((1, 2)):
+        began = job.elapsed
+        for number, name in enumerate([n for n in steps if len(solved[n]) == 2 * done]):
+            late = (
+                number > 1 and began + (job.elapsed - began) * len(steps) / number > job.max_seconds
+            )
+            if late and not (done or job.model.has_clocks):
+                raise TooLargeError("solving again for each parameter would take too long")
+            job.report(Progress("solving", (done + number / len(steps)) / 2))
+            try:
+                low, high = (
+                    solver.solve(*_moved(job, name, 1 + side * count * steps[name]), **limits)
+                    for side in (-1, 1)
                 )
-                for count in (-2, -1, 1, 2)
-            ]
-        except InvalidInputError as error:
-            found[name] = Sensitivity.refused(f"It cannot change alone: {error.cause}.")
-        except UnsupportedError:
-            if job.cancelled() or name not in _of_fixed_delays(job.model):
-                raise
-            found[name] = Sensitivity.refused(_UNTIED)
-        else:
-            found[name] = _difference(job, result, name, step, solutions)
+            except InvalidInputError as error:
+                found[name] = Sensitivity.refused(f"It cannot change alone: {error.cause}.")
+            except UnsupportedError:
+                if job.cancelled() and (done or job.model.has_clocks):
+                    return dict.fromkeys(steps, Sensitivity.refused(_LATE)) | found
+                if job.cancelled() or name not in _of_fixed_delays(job.model):
+                    raise
+                found[name] = Sensitivity.refused(_UNTIED)
+            else:
+                solved[name] = [low, *solved[name], high]
+                found[name] = _difference(job, result, name, steps[name], solved[name])
     return found
 
 
