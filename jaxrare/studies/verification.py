@@ -136,7 +136,11 @@ def checks(
 
 def _words(result: Result) -> str:
     assert result.target is not None
-    return f"{display.title(result.measure, result.time)} {display.requirement(result.target)}"
+    title = display.title(result.measure, result.time)
+    if result.time and result.hours_per_unit and result.measure.isidentifier():
+        title = f"{result.measure} over {display.duration(result.time * result.hours_per_unit)}"
+        title = title.replace(" over ", " after ") if result.measure.startswith("point") else title
+    return f"{title} {display.requirement(result.target)}"
 
 
 def alone(demand: Demand, result: Result) -> Check:

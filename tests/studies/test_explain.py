@@ -85,18 +85,17 @@ def _hall(**constants):
     return system.build(down="supply", constants=constants)
 
 
-def test_where_paths_rank_nothing_each_part_is_solved_away(monkeypatch):
+@pytest.mark.parametrize("measure", [rare.Unavailability(), rare.FailureFrequency()])
+def test_where_paths_rank_nothing_each_part_is_solved_away(monkeypatch, measure):
     nothing = Explanation(result=models.result(interval=None))
     monkeypatch.setattr("jaxrare.studies.causes.analysis.answer", lambda *given: nothing)
-    found = rare.explain(_hall(), rare.Unavailability())
+    found = rare.explain(_hall(), measure)
     sound = {
         "grid": {"grid.mttf": 1e30},
         "switch": {"switch.mttf": 1e30},
         "diesel": {"diesel.mttf": 1e30, "diesel.fail_to_start": 1e-30},
     }
-    left = {
-        n: rare.solve(_hall(**given), rare.Unavailability()).value for n, given in sound.items()
-    }
+    left = {n: rare.solve(_hall(**given), measure).value for n, given in sound.items()}
     exact = {name: 1 - value / found.result.value for name, value in left.items()}
     assert {one.name: one.share for one in found.parts} == pytest.approx(exact, rel=1e-6)
 

@@ -54,4 +54,4 @@ def explain(
         seed=seed,
         progress=progress,
     )
-    return importance.answer(job, method, options or {})
+    return importance.answer(job, measure, method, options or {})

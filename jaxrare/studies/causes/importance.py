@@ -13,6 +13,7 @@ from jaxrare.deadline import CancelledError
 from jaxrare.errors import UnsupportedError
 from jaxrare.limits import Limits
 from jaxrare.model import expr
+from jaxrare.model.measures import Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.findings import CutSet, Explanation, Importance
 from jaxrare.results.result import Result
@@ -32,10 +33,12 @@ _SOLVED = "Paths gave no ranking in the time, so the figures are from the solver
 _NO_PATHS = "The answer is from a decision diagram, so no path was drawn."
 
 
-def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Explanation:
+def answer(
+    job: Job, measure: Measure | Property, method: str | Proposal, options: Mapping[str, Any]
+) -> Explanation:
     """Under `auto`, the solver stands in for the paths where those are too costly or no use."""
     if job.query.per:
-        found_above = answer((parts := ratios.parts(job))[0], method, options)
+        found_above = answer((parts := ratios.parts(job))[0], measure, method, options)
         result = ratios.quotient(job, found_above.result, plan.answer(parts[1], method, options))
         note = f"{found_above.note} {_OF_DOWN_TIME}".strip()
         return dataclasses.replace(found_above, result=result, note=note)
@@ -54,7 +57,7 @@ def answer(job: Job, method: str | Proposal, options: Mapping[str, Any]) -> Expl
             explained = Explanation(result=solved, note=_SOLVED)
     if found:
         explained = _with_importances(job.model, explained, found)
-    return explained if explained.modes else _with_parts(job, explained, found)
+    return explained if explained.modes else _with_parts(job, measure, explained, found)
 
 
 def _solved(job: Job) -> Result | None:
@@ -64,7 +67,9 @@ def _solved(job: Job) -> Result | None:
     return None
 
 
-def _with_parts(job: Job, explained: Explanation, found: solver.Importances | None) -> Explanation:
+def _with_parts(
+    job: Job, measure: Measure | Property, explained: Explanation, found: solver.Importances | None
+) -> Explanation:
     """Unless each part is a module, which has its figure already."""
     result = explained.result
     if result.method != "solve" or not 0 < result.value < math.inf:
@@ -74,7 +79,7 @@ def _with_parts(job: Job, explained: Explanation, found: solver.Importances | No
     modules = {every.intersection(module.variables) for module in found.modules} if found else set()
     if len(parts) > removal.MOST_PARTS or all(own in modules for own in parts.values()):
         return explained
-    shares = removal.shares(job, result, parts)
+    shares = removal.shares(job, measure, result, parts)
     left = len(parts) - len(shares)
     return dataclasses.replace(
         explained,

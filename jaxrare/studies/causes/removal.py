@@ -7,16 +7,17 @@ import contextlib
 import dataclasses
 from collections.abc import Mapping
 
-from jaxrare import solver
+from jaxrare import formats, solver
 from jaxrare.deadline import CancelledError
 from jaxrare.errors import JaxrareError
 from jaxrare.limits import Limits
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
-from jaxrare.model.measures import Ask
+from jaxrare.model.measures import Ask, Measure, Property
 from jaxrare.model.model import Model
 from jaxrare.results.findings import Share
 from jaxrare.results.result import Result
+from jaxrare.run import ratios
 from jaxrare.run.workers import within_time
 from jaxrare.samplers.job import Job, Progress
 from jaxrare.structure import proofs
@@ -42,13 +43,15 @@ def failed(model: Model, variables: frozenset[str]) -> Expr:
     return expr.any_of(expr.var(name) != start for name, start in starts)
 
 
-def shares(job: Job, whole: Result, parts: Mapping[str, frozenset[str]]) -> tuple[Share, ...]:
+def shares(
+    job: Job, measure: Measure | Property, whole: Result, parts: Mapping[str, frozenset[str]]
+) -> tuple[Share, ...]:
     """The share of `whole` that would go with each part, for those that the time reaches."""
     found, every = [], frozenset().union(*parts.values())
     for number, (name, own) in enumerate(parts.items()):
         job.report(Progress("explaining", number / len(parts)))
         with contextlib.suppress(JaxrareError, CancelledError):
-            if whole.interval and (ends := _solved_without(job, own, every - own)):
+            if whole.interval and (ends := _solved_without(job, measure, own, every - own)):
                 above, below = ends, (whole.value, *whole.interval)
                 if job.query.ask is Ask.TOTAL:  # then it is the rate of failure that is shared
                     above, below = below, above
@@ -58,12 +61,14 @@ def shares(job: Job, whole: Result, parts: Mapping[str, frozenset[str]]) -> tupl
 
 
 def _solved_without(
-    job: Job, own: frozenset[str], others: frozenset[str]
+    job: Job, measure: Measure | Property, own: frozenset[str], others: frozenset[str]
 ) -> tuple[float, float, float] | None:
     """The value and its bounds."""
-    if (model := _without(job.query.model or job.model, own, others)) is None:
+    if (model := _without(job.model, own, others)) is None:
         return None
-    query = dataclasses.replace(job.query, model=job.query.model and model)
+    query = formats.resolve(model, measure)  # anew, since a reward may hold the events' rates
+    if query.per:
+        query = ratios.parts(job.anew(model=model, query=query))[0].query
 
     def work() -> tuple[float, float, float]:
         if (value := proofs.prove(model, query)) is not None:
@@ -86,9 +91,7 @@ def _without(model: Model, own: frozenset[str], others: frozenset[str]) -> Model
         if not event.failure or own.isdisjoint(event.updates):
             continue
         if others.isdisjoint(event.updates):
-            # The question's reward reads the guards of immediate events, so those must stay.
-            never = {"rate": expr.ZERO} if event.immediate else {"guard": expr.FALSE}
-            events[number] = dataclasses.replace(event, **never)  # type: ignore[arg-type]
+            events[number] = dataclasses.replace(event, guard=expr.FALSE)
         elif event.updates.keys() <= own | others:
             kept = {name: new for name, new in event.updates.items() if name in others}
             events[number] = dataclasses.replace(event, updates=kept)
