@@ -1,14 +1,16 @@
 """How often a promised 95% interval holds the exact value, over whole tune-and-estimate runs.
 
-    python -m experiments.coverage [--parts papers hard random clocks systems] [--log FILE]
+    python -m experiments.coverage [--parts papers hard random clocks systems plants] [--log FILE]
 
-The runs use `learned` with its defaults. With --log, each is appended to the file, runs already
-there are not repeated, and the summary covers the whole file: so parts can run side by side.
+The runs use `learned` with its defaults, but `implicants` on plants, which are too small for
+`learned` to choose it. With --log, each is appended to the file, runs already there are not repeated,
+and the summary covers the whole file: so parts can run side by side.
 """
 
 from __future__ import annotations
 
 import argparse
+import functools
 import json
 import math
 from collections.abc import Iterator
@@ -16,11 +18,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxrare as rare
-from experiments import reference_rows
+from experiments import plants, reference_rows
 from experiments.dependent_models import random_model
 from experiments.random_systems import random_system
 
-PARTS = ("papers", "hard", "random", "clocks", "systems")
+PARTS = ("papers", "hard", "random", "clocks", "systems", "plants")
 MEASURES = (
     rare.Gamma(),
     rare.MTTF(),
@@ -35,6 +37,7 @@ class Case(NamedTuple):
     model: rare.Model
     measure: Any
     exact: float | None  # None to ask the solver
+    method: str = "learned"
 
 
 def cases(part: str) -> Iterator[Case]:
@@ -57,6 +60,15 @@ def cases(part: str) -> Iterator[Case]:
             yield Case(
                 f"{plain.name}.{measure.name}", random_system(seed, clocks=True)[0], measure, exact
             )
+    elif part == "plants":
+        for seed in range(308):
+            couplings, measure = plants.couplings_of(seed), plants.MEASURES[seed % 7]
+            plant = functools.partial(
+                plants.plant, seed, 7 if "fcfs" in couplings else 12, 10 ** -(2.6 + seed % 3 * 0.7)
+            )
+            exact = rare.solve(plant(couplings), measure).value
+            model = plant(couplings, clocks=seed % 5 == 4)
+            yield Case(f"{model.name}.{measure.name}", model, measure, exact, "implicants")
     else:
         for row in reference_rows.rows(part):
             yield Case(row.name, row.model(), row.measure(), row.exact)
@@ -64,9 +76,12 @@ def cases(part: str) -> Iterator[Case]:
 
 def run(part: str, case: Case, seed: int, max_seconds: float) -> dict[str, Any]:
     exact = rare.solve(case.model, case.measure).value if case.exact is None else case.exact
-    result = rare.estimate(
-        case.model, case.measure, method="learned", seed=seed, max_seconds=max_seconds
-    )
+    try:
+        result = rare.estimate(
+            case.model, case.measure, method=case.method, seed=seed, max_seconds=max_seconds
+        )
+    except rare.UnsupportedError as refusal:
+        return {"part": part, "name": case.name, "status": refusal.cause, "off": math.nan}
     low, high = result.interval or (math.nan, math.nan)
     # The reference values carry nine digits.
     error = math.hypot(result.standard_error, 1e-9 * exact) if math.isfinite(exact) else 1
