@@ -3,8 +3,8 @@
     python -m experiments.coverage [--parts papers hard random clocks systems plants] [--log FILE]
 
 The runs use `learned` with its defaults, but `implicants` on plants, which are too small for
-`learned` to choose it. With --log, each is appended to the file, runs already there are not repeated,
-and the summary covers the whole file: so parts can run side by side.
+`learned` to choose it. With --log, each is appended to the file, runs already there are not
+repeated, and the summary covers the whole file: so parts can run side by side.
 """
 
 from __future__ import annotations

@@ -13,8 +13,9 @@ from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import array_module
 from jaxrare.engine.draw import once
 from jaxrare.model import expr
+from jaxrare.model.bytecode import Bytecode, Coefficients
 from jaxrare.model.chain import Chain
-from jaxrare.model.program import Bytecode, Coefficients, Program
+from jaxrare.model.program import Program
 from jaxrare.structure.setting import Setting
 
 

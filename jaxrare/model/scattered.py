@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrare.model.arithmetic import run_call
+from jaxrare.model.bytecode import FIRST_STEP, HOST_DTYPES, STATE, promote
 from jaxrare.model.operations import ASSOCIATIVE, OPERATIONS
-from jaxrare.model.program import FIRST_STEP, STATE, Program, promote
+from jaxrare.model.program import Program
 from jaxrare.model.rounding import WIDE
-
-_DTYPES = {"bool": np.bool_, "int": np.int32, WIDE: np.float64, "real": np.float64}
 
 
 class _Instruction(NamedTuple):
@@ -64,7 +63,7 @@ class Scattered:
 
     def __call__(self, states: np.ndarray, lanes: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         """Output number `outputs[i]` in the state `states[lanes[i]]`."""
-        found: np.ndarray = np.empty(len(lanes), _DTYPES[self._code.kind])
+        found: np.ndarray = np.empty(len(lanes), HOST_DTYPES[self._code.kind])
         shape, place, base = self._shape[outputs], self._place[outputs], lanes * states.shape[1]
         with np.errstate(all="ignore"):
             for number in np.flatnonzero(counts := np.bincount(shape)).tolist():
@@ -84,7 +83,7 @@ class Scattered:
                 value = table.take(place, axis=-1) if table.ndim else table
             else:
                 step = self._code.steps[source - FIRST_STEP]
-                dtype, args = _DTYPES[step.kind], [values[k] for k, _ in operands]
+                dtype, args = HOST_DTYPES[step.kind], [values[k] for k, _ in operands]
                 for at, (k, wide) in enumerate(operands):
                     if wide:
                         sums = step.op in ("add", "mul")

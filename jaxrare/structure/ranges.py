@@ -7,10 +7,9 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 from jaxrare.model import expr
-from jaxrare.model.arithmetic import Arithmetic
+from jaxrare.model.arithmetic import Arithmetic, evaluate_constants
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event, Model
-from jaxrare.model.program import evaluate_constants
 
 Interval: TypeAlias = tuple[float, float]
 # Known intervals of integer expressions, and of sums of them, keyed by their terms.

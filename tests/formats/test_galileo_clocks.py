@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxrare.errors import InvalidInputError, UnsupportedError
+from jaxrare.model.arithmetic import evaluate_constants
 from jaxrare.model.chain import Chain
-from jaxrare.model.program import evaluate_constants
 from tests.formats.chains import close
 from tests.formats.trees import mttf, tree
 

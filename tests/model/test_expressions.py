@@ -12,6 +12,7 @@ from jaxrare.engine.compiler import compiled
 from jaxrare.engine.dynamics import Function
 from jaxrare.model import expr
 from jaxrare.model.chain import Chain
+from jaxrare.model.pooled import is_irregular
 from jaxrare.model.program import Program
 from tests.systems import dds, redundant_units
 
@@ -51,6 +52,25 @@ def test_programs_compute_what_python_does(seed):
     wanted = [[f(state) for state in states.T] for f in plain]
     found = Program(trees, ROWS, PARAMETERS, "real")(states)
     np.testing.assert_allclose(found, wanted, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["real", "bool"])
+@pytest.mark.parametrize("lanes", [0, 1, 5000])
+def test_pooled_steps_give_the_same_bits(kind, lanes):
+    rng = np.random.default_rng(lanes)
+    trees = [random_tree(rng, 5)[0] for _ in range(60)]
+    gates = [tree > 1 for tree in trees]
+    for _ in range(150):
+        some = [gates[k] for k in rng.choice(len(gates), rng.integers(2, 9), replace=False)]
+        gates.append(
+            [expr.all_of(some[:2]), ~expr.any_of(some), expr.add(*some) > 2][rng.integers(3)]
+        )
+    program = Program(gates if kind == "bool" else trees + gates, ROWS, PARAMETERS, kind)
+    states = rng.integers(-3, 5, (3, lanes), dtype=np.int32)
+    assert is_irregular(program.code)
+    np.testing.assert_array_equal(
+        program(states), program.code.run(np, states, program.coefficients)
+    )
 
 
 def test_jax_computes_what_numpy_does():

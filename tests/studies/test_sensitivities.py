@@ -7,7 +7,7 @@ import pytest
 
 import jaxrare as rare
 from jaxrare.model import expr
-from jaxrare.model.program import evaluate_constants
+from jaxrare.model.arithmetic import evaluate_constants
 from jaxrare.structure.derivatives import derivatives
 from tests.studies.plants import exact_derivative, groups, shared_repairer, wearing
 from tests.support import EXAMPLES

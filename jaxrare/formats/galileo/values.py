@@ -12,8 +12,8 @@ from jaxrare.errors import InvalidInputError, Place, TooLargeError, suggest
 from jaxrare.formats.constants import constant_value
 from jaxrare.formats.galileo.syntax import Token
 from jaxrare.model import expr
+from jaxrare.model.arithmetic import evaluate_constants
 from jaxrare.model.expr import Expr
-from jaxrare.model.program import evaluate_constants
 
 MAX_TERMS = 100
 MAX_COUNT = 1_000_000
