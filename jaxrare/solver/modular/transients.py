@@ -6,6 +6,7 @@ on the anchor has passed. Chances are arrays of shape (modules, instants, states
 
 from __future__ import annotations
 
+import collections
 import functools
 import math
 from fractions import Fraction
@@ -109,9 +110,14 @@ class Markov:
 
         first, last = calendars.cycle(kind, meter)[:2] if settled else (0, 0)
         chances, self._error = [rest[:, :1]], self._base
+        uses = collections.Counter(steps)
         for count, step in enumerate(steps, 1):
-            matrix, error = through(*step)
-            chances.append(self._times(chances[-1], matrix))
+            if uses[step] > 1 or settled:
+                matrix, error = through(*step)
+                chances.append(self._times(chances[-1], matrix))
+            else:  # a wait that comes once, as a phase does, needs no matrix
+                ahead, error = self.advance(chances[-1], np.array(step[:1]))
+                chances.append(self._times(ahead, rest[:, moves_of(kind, step[1])]))
             self._error += error
             if count == first:
                 period, error = self._eye, 0.0
