@@ -396,3 +396,56 @@ def test_phases_written_out_by_hand_are_solved_term_by_term():
     down = ((phase == 0) & rare.any_of(pairs)) | ((phase == 1) & rare.any_of(pairs[:9]))
     exact = 1 - (1 - math.expm1(-0.03) ** 2) ** 3 * (1 - math.expm1(-0.06) ** 2) ** 9
     assert solved(flight.build(down=down), rare.Unreliability(7)) == close(exact)
+
+
+EVERY_KEY = """
+mission = ["day", "night"]
+repeat = true
+phases = { day = { duration = 16, stress = 2 }, night = { duration = 8 } }
+environments.storm = { rate = 0.01, duration = { law = "gamma", shape = 2, mean = 5 }, stress = 3 }
+stocks.store = { size = 1, lead_time = "2 weeks" }
+crews.van = { policy = "shared", travel_time = 3 }
+load = { profile = [0.5, 1], peak = 70, step = 12 }
+costs = { downtime = 5, unserved = 2 }
+groups.gas = { ride_through = "10 min", maintenance = { every = 90, duration = 4 } }
+"""
+LISTED = """
+Part,Qty,MTTF (h),MTTR (h),Capacity (MW),Fail to start (%),Detection time (min),Stock,Crew,Group
+diesel,2,500,10,30,2,90,store,van,
+valve,1,900,5,,,,,,gas
+turbine,1,700,20,50,,,,,
+"""
+MORE = """
+parts.diesel.dormant_when = "not turbine"
+parts.valve.proof_test = { every = "1 month" }
+parts.turbine.depends_on = "gas"
+"""
+
+
+def test_python_and_a_parts_list_say_the_same(tmp_path):
+    plant = rare.System()
+    plant.phase("day", duration=16, stress=2)
+    plant.phase("night", duration=8)
+    plant.mission(repeat=True)
+    plant.environment("storm", rate=0.01, duration=rare.GammaLaw(shape=2, mean=5), stress=3)
+    plant.stock("store", size=1, lead_time="2 weeks")
+    plant.crew("van", policy="shared", travel_time=3)
+    plant.load(profile=np.array([0.5, 1]), peak=70, step=12)
+    plant.costs(downtime=5, unserved=2)
+    plant.group("gas", ride_through="10 min", maintenance={"every": 90, "duration": 4})
+    standby = {"dormant_when": "not turbine", "fail_to_start": 0.02, "detection_time": 1.5}
+    plant.part(
+        "diesel", count=2, mttf=500, mttr=10, capacity=30, stock="store", crew="van", **standby
+    )
+    plant.part("valve", mttf=900, mttr=5, within="gas", proof_test={"every": "1 month"})
+    plant.part("turbine", mttf=700, mttr=20, capacity=50, depends_on="gas")
+    (tmp_path / "parts.csv").write_text(LISTED)
+    (tmp_path / "plant.toml").write_text(f'format = 1\nparts_file = "parts.csv"{EVERY_KEY}{MORE}')
+
+    built, read = plant.build(), rare.load(tmp_path / "plant.toml")
+
+    assert read.structure_hash == built.structure_hash
+    assert dict(read.parameters) == close(dict(built.parameters))
+    assert [str(each.rate) for each in read.rewards.values()] == [
+        str(each.rate) for each in built.rewards.values()
+    ]

@@ -12,6 +12,7 @@ TEST = "proof_test.every = 10\n"
 CODE = PART + "code = { data = 4, parity = 1 }\n"
 SOURCE = PART + "capacity = 5\n"
 PHASE = 'mission = ["p"]\n' + PART + "[phases.p]\n"
+WEATHER = "[environments.e]\nrate = 1\nduration = 1\n"
 STORM = PART + "[environments.e]\nstress = 2\n"
 
 
@@ -136,3 +137,17 @@ def test_a_doubtful_profile_is_refused_at_its_line(text, line, words):
     with pytest.raises(rare.InvalidInputError, match=words) as caught:
         profiles.parse(text, "load.csv", None, [])
     assert (caught.value.place.line or 0) == line
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (PART + "repair_depends_on = 'e'\n" + WEATHER, "its repairs pause during 'e'"),
+        (PART + "depends_on = 'e'\n" + WEATHER, "it is down during 'e'"),
+        (PAIR + "maintenance = { every = 9, duration = 1 }", "out at once"),
+        (SOURCE + "[load]\nprofile = [0.5, 1]\nstep = 1", "the highest load is 1:"),
+        (SOURCE + "[load]\nprofile = [50, 100]\nstep = 1\npeak = 4", "the highest load is 400:"),
+    ],
+)
+def test_what_could_be_meant_otherwise_is_said(text, words):
+    assert words in " ".join(system(text).assumptions)

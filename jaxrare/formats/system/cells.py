@@ -198,7 +198,12 @@ def _in_unit(column: Column, cell: str, text: str, words: list[str], place: Plac
     number = float(text) if _PLAIN.fullmatch(text) else None
     if not column.unit or (percent and column.key in (*headings.FRACTIONS, "afr")):
         return text if number is None else number
-    if column.key == "coverage" and column.scale == 0.01 and number and number <= 1:
+    if (
+        column.key in ("coverage", "diagnostic_coverage")
+        and column.scale == 0.01
+        and number
+        and number <= 1
+    ):
         hint = f"Write {100 * number:g}, or {number:g}%."
         raise _doubt(column, cell, "could be a fraction or a percentage", place, hint)
     if percent and "%" in column.heading:

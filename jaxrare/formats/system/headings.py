@@ -13,10 +13,13 @@ from jaxrare.formats.system.document import Document
 from jaxrare.formats.system.values import Value, Values
 
 WHOLE = ("count", "needed", "spares", "repairers", "priority")
-FRACTIONS = ("standby", "coverage", "beta", "dormancy")
-TIMES = ("mttf", "mttr", "recovery_time")
+FRACTIONS = (
+    *("standby", "coverage", "beta", "dormancy", "diagnostic_coverage", "beta_detected"),
+    *("fail_to_start", "start_beta", "fail_to_switch"),
+)
+TIMES = ("mttf", "mttr", "recovery_time", "detection_time", "manual_switch_time")
 RATES = ("failure_rate", "repair_rate", "fit", "afr")
-NUMBERS = (*WHOLE, *FRACTIONS, *TIMES, *RATES, "error_factor")
+NUMBERS = (*WHOLE, *FRACTIONS, *TIMES, *RATES, "capacity", "error_factor")
 LISTS = ("depends_on", "repair_depends_on", "duct")
 # Columns of notes that name the part where nothing else does, the best first.
 STAND_INS = ("equipment", "device", "tag", "description", "item", "id", "type", "part_number")
@@ -48,7 +51,7 @@ _SPELLINGS = {
 }
 PARTS = {
     **{key: key for key in ("name", "within", "crew", "dormant_when", "common_across", "unit")},
-    **{key: key for key in (*NUMBERS, *LISTS[:2])},
+    **{key: key for key in (*NUMBERS, *LISTS[:2], "stock")},
     **{word: key for key, words in _SPELLINGS.items() for word in words.split()},
 }
 LINKS = {
@@ -127,6 +130,8 @@ def read(heading: str, known: Mapping[str, str], place: Place) -> Column:
         aside = key == "notes" and word != "no" and re.match(r"_(?:k?m|gbps)$|[(\[]", rest)
         return Column(key if not rest or aside else None, heading, word)
     assert key is not None
+    if key == "capacity" and re.fullmatch(r"[\W_]*[kmg](?:w|va)\W*", rest):
+        return Column(key, heading, word)  # the load is in the same unit, whichever that is
     try:
         unit = _unit(key, word, _pieces(key, rest, known))
     except JaxrareError as error:

@@ -231,6 +231,9 @@ class Inventory(Reader):
             for other in getattr(row, field):
                 known = self.table.parts, self.groups, self.phases, self.environments
                 self.known((*key, field), other, "part or group", *known)
+                if other in self.phases or other in self.environments:
+                    effect = "it is down" if field == "depends_on" else "its repairs pause"
+                    self.assume(f"{effect} during '{other}', and not outside it", key)
                 if other == name:
                     raise self.error((*key, field), "a part cannot depend on itself")
         if not row.depends_on and row.dormant_when is None:

@@ -53,6 +53,9 @@ def meet(layout: Layout, blackout: Expr) -> tuple[Expr, Shortfall]:
         if _YEARS[0] <= round(hours, 6) <= _YEARS[1] and round(hours, 6) != year:
             year = round(hours, 6)
             inventory.assume(f"a year is the {year:,g} hours of the profile", _KEY)
+        if (peak is None) == (max(loads) <= 1):  # fractions with no peak, or loads with one
+            highest = max(loads) * (1 if peak is None else peak)
+            inventory.assume(f"the highest load is {highest:,g}", _KEY)
         now = layout.declare("load_step", len(loads) - 1, place)
         onward = {now.value: expr.where(now < len(loads) - 1, now + 1, 0)}
         change = fixed_delay(expr.const(step.number)).event(

@@ -81,9 +81,16 @@ class Timetable:
                 first = every if schedule.first is None and turn + 1 == turns else first
             else:
                 first = (every if first is None else first) + turn * gap
+        elif schedule.duration is not None and self._has_several(item, at):
+            words = "all units or copies are out at once, since no stagger is given"
+            self.inventory.assume(words, schedule.key)
         if schedule.cost:
             self.copies.costs.append(units * schedule.cost / every)
         return self._calendar(schedule, every if first is None else first, title)
+
+    def _has_several(self, item: Part | Group, at: At) -> bool:
+        own = item.units if isinstance(item, Part) else item.count
+        return own > 1 or any(self.inventory.groups[name].count > 1 for name, _ in at)
 
     def _turn(self, schedule: Schedule, item: Part | Group, at: At, number: int) -> tuple[int, int]:
         """An item's own units take turns; a single one does so with its nearest copies."""
