@@ -81,7 +81,7 @@ def system(names: Names, blame: Blame, label: str | None, down: Expr) -> list[Pa
     caption = "What takes the system down."
     if blame:
         caption += (
-            " The main causes are in red, each with about the share of the answer that it has a"
+            " The main causes are in red, each with about the share of the failures that it has a"
             " part in. Several parts can fail together, so the shares can pass 100% in sum."
         )
     parts = [Part(caption, boxes=boxes)]
@@ -201,7 +201,7 @@ def causes(names: Names, found: Explanation, whole: float) -> list[Part]:
         return [*parts, Part(caption, None, rows, notes, [one.share for one in shown])]
     if found.cut_sets and not found.modes and whole > 0:
         cuts = found.cut_sets[:_MOST_ROWS]
-        rows = [("failure", "of the answer", "chance")]
+        rows = [("failure", "share", "chance")]
         rows += [
             (
                 names.condition(found.conditions[" & ".join(cut.failures)]),
@@ -223,7 +223,7 @@ def causes(names: Names, found: Explanation, whole: float) -> list[Part]:
             for one in found.importances[:_MOST_ROWS]
         ]
         caption = (
-            "Fussell-Vesely is the share of the answer that would go if the part never failed. "
+            "Fussell-Vesely is the share of the failures that would go if the part never failed. "
             "Birnbaum is how much likelier the system is to be down while the part is."
         )
         bars = [one.fussell_vesely for one in found.importances]
@@ -258,7 +258,7 @@ def sensitivities(names: Names, result: Result) -> list[Part]:
     known = [(name, one) for name, one in ranked if abs(one.elasticity) >= _SLIGHT]
     if not (shown := known[:_MOST_ROWS]):
         return []
-    rows: display.Rows = [("if this rises by 1%", "the answer moves by")]
+    rows: display.Rows = [("if this rises by 1%", "it moves by")]
     for name, one in shown:
         error = f" ± {2 * one.elasticity_error:.2g}" * (2 * one.elasticity_error >= _SLIGHT)
         rows.append((names.parameter(name), f"{one.elasticity:+.3g}%{error}"))

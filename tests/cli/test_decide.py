@@ -48,7 +48,7 @@ def test_the_report_gives_the_verdicts_and_the_spread(folder):
     assert "Uncertain values" in headings
     (check, _) = jaxrare("verify site.toml --json").json["checks"]
     assert "<td>not met</td>" in html
-    assert f"<td>{check['distribution']['complement']['mean']['value']:.3g}</td>" in html
+    assert f">{check['distribution']['complement']['mean']['value']:.3g}<" in html
     assert "<td>chiller: failure rate<div" in html.partition("<h2>Uncertain values")[2]
 
 
