@@ -9,19 +9,22 @@ from typing import Any
 
 from jaxrare.cli import request
 from jaxrare.errors import InvalidInputError, Place
+from jaxrare.formats.units import Unit, unit_of
 from jaxrare.model.laws import Law
 
 
 def varied(
     texts: request.Texts, hours_per_unit: Callable[[], float | None]
-) -> tuple[dict[str, list[Any]], dict[str, str]]:
+) -> tuple[dict[str, list[Any]], dict[str, str], dict[str, Unit]]:
     """NAME=VALUES, repeated or joined by commas: a value with no name goes to the name before.
 
     Returns:
-        The values, in the model's unit of time; and the unit to write after those that had one.
+        The values, in the model's unit of time; the text that gives those with a unit their
+        dimension again; and the unit that each such name was first written in.
     """
     found: dict[str, list[Any]] = {}
     powers: dict[str, int | None] = {}
+    shown: dict[str, Unit] = {}
 
     def read(name: str, text: str) -> float:
         unit = hours_per_unit() if request.has_unit(text) else None
@@ -29,6 +32,8 @@ def varied(
         if powers.setdefault(name, amount.power) != amount.power:
             cause = f"the values of '{name}' need the same kind of unit, or none"
             raise InvalidInputError(cause, Place("--vary"))
+        if amount.power is not None and (own := unit_of(text, unit)):
+            shown.setdefault(name, own)
         return amount.number
 
     for text in texts or ():
@@ -48,7 +53,7 @@ def varied(
     timed = {
         name: f" * ({hours_per_unit()!r} h)^{power}" for name, power in powers.items() if power
     }
-    return found, timed
+    return found, timed, shown
 
 
 def uncertain(texts: request.Texts) -> dict[str, Law]:

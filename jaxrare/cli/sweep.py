@@ -44,7 +44,7 @@ def sweep(
     from jaxrare.studies import sweeps as studies
 
     hours_per_unit = functools.cache(lambda: request.read(subject).model.hours_per_unit)
-    (grid, units), laws = spans.varied(vary, hours_per_unit), spans.uncertain(uncertain)
+    (grid, units, shown), laws = spans.varied(vary, hours_per_unit), spans.uncertain(uncertain)
     for name in request.pairs("--const", subject.const).keys() & {*grid, *laws}:
         raise InvalidInputError(f"'{name}' is varied, so --const cannot give it a value as well")
 
@@ -83,6 +83,7 @@ def sweep(
         promised = all(result.status.is_promise for result in found.results)
     except studies.SweepInterrupted as interruption:
         found, promised = interruption.result, False
+    found = dataclasses.replace(found, units=shown)
     try:
         if as_json:
             terminal.say_json(found.to_dict())

@@ -54,3 +54,19 @@ def amount(text: str, hours_per_unit: float | None) -> Amount | None:
         )
     number = value.number / (hours_per_unit or 1.0) ** (value.power or 0)
     return Amount(float(f"{number:.15g}"), value.power)
+
+
+class Unit(NamedTuple):
+    """As it was written, and what one of it is in the model's terms."""
+
+    text: str
+    size: float
+
+
+def unit_of(text: str, hours_per_unit: float | None) -> Unit | None:
+    """That of text such as "4 hours" or "50 FIT"; None unless it is one number and a unit."""
+    written = re.fullmatch(r"\s*[\d.]+(?:[eE][-+]?\d+)?\s*([^\W\d]\D*?|%|/\D+?)\s*", text)
+    one = written and amount(f"1 {written[1]}", hours_per_unit)
+    if not (written and one and one.power is not None and one.number):
+        return None
+    return Unit(written[1], one.number)

@@ -118,11 +118,7 @@ def curve(found: sweep_result.Sweep) -> list[Part]:
         text = f"{loss.value:.3g}" if result.status is Status.EXACT else display.value(loss)
         verdict = result.target and f", target {result.target.verdict.replace('_', ' ')}"
         rows.append((when, text, f"{result.status.replace('_', ' ')}{verdict or ''}"))
-    figure = found.plot()
-    if first.hours_per_unit:
-        unit = "hours" if first.hours_per_unit == 1 else f"units of {first.hours_per_unit:g} hours"
-        figure.axes[0].set_xlabel(f"time, in {unit}")
-    return [Part(caption, figure, rows, notes)]
+    return [Part(caption, found.plot(), rows, notes)]
 
 
 def requirements(checks: Sequence[Check]) -> list[Part]:

@@ -34,8 +34,17 @@ def plain(text: str) -> str:
 
 def columns(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:
     """Rows in aligned columns. No cell is wrapped or cut, so numbers survive a narrow pipe."""
-    widths = [min(max(map(len, column)), _WIDEST) for column in zip(*rows, strict=True)]
-    return [indent + "  ".join(map(str.ljust, row, widths)) for row in rows]
+
+    def padded(cell: str, width: int) -> str:
+        return cell + " " * (width - _width(cell))
+
+    widths = [min(max(map(_width, column)), _WIDEST) for column in zip(*rows, strict=True)]
+    return [indent + "  ".join(map(padded, row, widths)) for row in rows]
+
+
+def _width(text: str) -> int:
+    """In a terminal, where East Asian characters take two places."""
+    return len(text) + sum(unicodedata.east_asian_width(c) in "WF" for c in text if not c.isascii())
 
 
 def as_text(lines: Sequence[str]) -> str:

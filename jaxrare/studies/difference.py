@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from jaxrare.model.model import Model
 from jaxrare.results.complement import turned
 from jaxrare.results.difference import Difference, Move
 from jaxrare.results.distribution import Statistic
-from jaxrare.results.findings import Explanation
+from jaxrare.results.findings import Share
 from jaxrare.results.result import Result, Status
 from jaxrare.run import plan
 from jaxrare.samplers.job import Job, Progress, new_job
-from jaxrare.studies.causes import analysis
+from jaxrare.studies.causes import analysis, removal
 from jaxrare.studies.uncertainty import study
 from jaxrare.studies.uncertainty.study import DRAWS, Study, span_of
 
@@ -88,14 +88,14 @@ def diff(
         results = [plan.answer(fresh(job), method, options) for job in jobs]
     found, moved = ratio(*results), ()
     if causes and found.interval and 0 < found.value < math.inf:
-        rough = (fresh(job, rel_error=max(rel_error, _ROUGH)) for job in jobs)
+        rough = [job.anew(rel_error=max(rel_error, _ROUGH)) for job in jobs]
         try:
-            before, after = (analysis.answer(job, "auto", {}) for job in rough)
+            shares = _solved_shares(map(fresh, rough), measure, results)
+            shares = shares or _drawn_shares(map(fresh, rough), notes)
         except UnsupportedError as refusal:
             notes.append(f"The causes are not compared: {refusal.cause}.")
         else:
-            notes += dict.fromkeys(f"Causes: {each.note}" for each in (before, after) if each.note)
-            moved = _moved(before, after, found, jobs[0].query.ask is Ask.TOTAL)
+            moved = _moved(shares, found, jobs[0].query.ask is Ask.TOTAL) if shares else ()
     was, now = (turned(result, jobs[0].query.success) for result in results)
     return Difference(old=was, new=now, ratio=found, moved=moved, notes=tuple(notes), **over_draws)
 
@@ -145,13 +145,40 @@ def _over_draws(old: Study, new: Study, measure: Measure | Property) -> dict[str
     }
 
 
-def _moved(old: Explanation, new: Explanation, found: Statistic, inverse: bool) -> Any:
-    if not all(each.components and each.result.status.is_promise for each in (old, new)):
-        return ()
+def _solved_shares(
+    jobs: Iterable[Job], measure: Measure | Property, results: Sequence[Result]
+) -> list[Sequence[Share]]:
+    """Of every part of both designs, if the solver can give them all."""
+    found: list[Sequence[Share]] = []
+    for job, result in zip(jobs, results, strict=True):
+        parts = removal.parts_of(job.model)
+        if result.method != "solve" or job.query.per or not 0 < len(parts) <= removal.MOST_PARTS:
+            return []
+        found.append(removal.shares(job, measure, result, parts))
+        if len(found[-1]) < len(parts):
+            return []
+    return found
+
+
+def _drawn_shares(jobs: Iterable[Job], notes: list[str]) -> list[Sequence[Share]]:
+    """Of the components of both designs; or else nothing, and a note."""
+    found: list[Sequence[Share]] = []
+    for job in jobs:
+        explained = analysis.answer(job, "auto", {})
+        if not (explained.components and explained.result.status.is_promise):
+            notes.append(
+                f"The causes are not compared. {explained.note or explained.result.advice}"
+            )
+            return []
+        found.append(explained.components)
+    return found
+
+
+def _moved(both: Sequence[Sequence[Share]], found: Statistic, inverse: bool) -> Any:
     assert found.interval is not None
     scale = 1 / found.value if inverse else found.value
     loose = (found.interval[1] - found.interval[0]) / 2 / found.value
-    before, after = ({share.name: share for share in each.components} for each in (old, new))
+    before, after = ({share.name: share for share in each} for each in both)
     moves = []
     for name in {**before, **after}:
         shares = before.get(name), after.get(name)

@@ -152,7 +152,9 @@ def sweep(
     hidden = sum(not math.isfinite(v) or (not v and axes.get_yscale() == "log") for v in values)
     if hidden:
         axes.set_title(f"not shown: {hidden} with no estimate, 0 or infinity", fontsize="small")
-    axes.set_xlabel(literal("time" if across is None else across or "result"))
+    hours = results[0].hours_per_unit
+    unit = "" if not hours else " (hours)" if hours == 1 else f" (units of {hours:g} hours)"
+    axes.set_xlabel(literal(f"time{unit}" if across is None else across or "result"))
     axes.set_ylabel(literal(titles[0] if len(set(titles)) == 1 else "value", 40))
     _legend(axes, entries)
     return figure

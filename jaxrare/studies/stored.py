@@ -13,6 +13,7 @@ from typing import Any
 from jaxrare.errors import InvalidInputError, Place, UnsupportedError
 from jaxrare.files import file_name
 from jaxrare.formats.text import read_text
+from jaxrare.formats.units import Unit
 from jaxrare.results.distribution import Distribution
 from jaxrare.results.result import RESULT_FORMAT, Result, Sensitivity
 from jaxrare.studies.sweep_result import Point, Sweep
@@ -74,6 +75,7 @@ def from_document(document: Any, name: str) -> Result | Sweep:
     return Sweep(
         tuple(Point(r.point, _result(r, name), r.distribution) for r in found.results),
         found.distribution,
+        found.units,
     )
 
 
@@ -103,6 +105,7 @@ def _schemas() -> tuple[Any, Any]:
         "results",
         results=(list[one], ...),  # type: ignore[valid-type]
         distribution=(Distribution | None, None),
+        units=(dict[str, Unit], {}),
     )
     return one, many
 

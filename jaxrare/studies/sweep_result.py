@@ -7,12 +7,13 @@ import dataclasses
 import io
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxrare.errors import InvalidInputError, Place
 from jaxrare.files import file_name, write_file, write_json
+from jaxrare.formats.units import Unit
 from jaxrare.results import display, distribution
 from jaxrare.results.distribution import Distribution, Statistic
 from jaxrare.results.result import RESULT_FORMAT, Result, strict_json
@@ -46,10 +47,12 @@ class Sweep:
 
     Attributes:
         distribution: Present where the points are draws of uncertain parameters.
+        units: Of the names whose values were written with one. Tables and plots show them in it.
     """
 
     points: tuple[Point, ...]
     distribution: Distribution | None = None
+    units: Mapping[str, Unit] = dataclasses.field(default_factory=dict)
 
     @property
     def results(self) -> tuple[Result, ...]:
@@ -68,6 +71,8 @@ class Sweep:
         document: dict[str, Any] = {"format": RESULT_FORMAT, "results": results}
         if self.distribution:
             document["distribution"] = self.distribution.to_dict()
+        if self.units:
+            document["units"] = {name: unit._asdict() for name, unit in self.units.items()}
         return strict_json(document)
 
     def to_csv(self) -> str:
@@ -107,7 +112,12 @@ class Sweep:
             (p.distribution.complement or p.distribution).band if p.distribution else None
             for p in self.points
         ]
-        return plots.sweep([point.values for point in self.points], results, bands)
+        names = {name: f"{name} ({unit.text})" for name, unit in self.units.items()}
+        points = [
+            {names.get(n, n): _in_unit(v, self.units.get(n)) for n, v in values}
+            for values in (point.values.items() for point in self.points)
+        ]
+        return plots.sweep(points, results, bands)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .json, .csv, .png, .svg or .pdf file. `load_result` reads the first."""
@@ -157,6 +167,18 @@ def csv_cell(value: Any) -> Any:
     return "" if value is None or math.isnan(value) else value
 
 
+def _in_unit(value: Any, unit: Unit | None) -> Any:
+    return float(f"{value / unit.size:.12g}") if unit else value
+
+
+def _varied(sweep: Sweep, point: Point) -> Iterator[str]:
+    for name in sweep.names:
+        if name in point.values and (unit := sweep.units.get(name)):
+            yield f"{_in_unit(point.values[name], unit):g} {unit.text}".replace(" %", "%")
+        else:
+            yield display.constant(point.values.get(name, "-"))
+
+
 def table(sweep: Sweep) -> display.Rows:
     """A heading, and a row for each point or for each figure of the distribution."""
     if not sweep.points:
@@ -171,7 +193,7 @@ def table(sweep: Sweep) -> display.Rows:
         result = point.result
         rows.append(
             (
-                *(display.constant(point.values.get(name, "-")) for name in sweep.names),
+                *_varied(sweep, point),
                 display.title(result.measure, result.time),
                 display.value(result),
                 "-" if result.status == "exact" else display.interval(result),
@@ -193,7 +215,7 @@ def spreads(sweep: Sweep) -> display.Rows:
         loss, found = point.result.complement or point.result, _figures(point)
         rows.append(
             (
-                *(display.constant(point.values.get(name, "-")) for name in sweep.names),
+                *_varied(sweep, point),
                 display.title(loss.measure, loss.time),
                 *(distribution.brief(found[name]) if name in found else "-" for name in names),
                 next(iter(point.distribution.drivers), "-"),

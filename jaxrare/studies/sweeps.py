@@ -139,6 +139,7 @@ def sweep(
     questions: list[Any] = listed("measures", measure) if several else [measure]
     budget = {"rel_error": rel_error, "confidence": confidence, "max_seconds": max_seconds}
     alone, laws, stated = not vary and len(questions) == 1, {}, {}
+    shown: dict[str, units.Unit] = {}
     at_means = type(draws) is int and draws == 0 and uncertain is None
     if not alone and uncertain is not None:
         raise InvalidInputError(
@@ -161,7 +162,7 @@ def sweep(
             made = Study(job, questions[0], stated | found[1], draws, *way, each=max_seconds)
             return _studied(made, grid, goal)
     else:
-        grid, model = _grid(model, {} if vary is None else vary, len(questions))
+        grid, model, shown = _grid(model, {} if vary is None else vary, len(questions))
 
     tasks: list[_Task] = []
     for values in grid:  # every fault that can be found quickly is found before any point is run
@@ -193,9 +194,9 @@ def sweep(
         return Sweep(
             points, _distribution(points, study.scores_of(laws, len(grid), seed), tasks[0])
         )
-    return (
-        _with_draws(points, tasks, questions, draws, series, progress) if draws else Sweep(points)
-    )
+    if draws:
+        points = _with_draws(points, tasks, questions, draws, series, progress).points
+    return Sweep(points, units=shown)
 
 
 def _stated(model: Any, values: dict[str, Any]) -> dict[str, Any]:
@@ -227,8 +228,9 @@ def _require_few(points: int) -> None:
 
 def _grid(
     model: Any, vary: Mapping[str, Iterable[Any]], questions: int
-) -> tuple[list[dict[str, Any]], Any]:
-    """The points; and the model, or a function that makes it anew where a constant shapes it."""
+) -> tuple[list[dict[str, Any]], Any, dict[str, units.Unit]]:
+    """The points; the model, or a function that makes it where a constant shapes it; the units."""
+    shown: dict[str, units.Unit] = {}
     written: dict[tuple[str, Any], str] = {}
 
     def read(name: str, value: Any) -> Any:
@@ -237,6 +239,8 @@ def _grid(
         if found is None or found.power is None:
             return constant_value(name, value)
         written[name, found.number] = value  # the model's reader checks the dimension
+        if unit := units.unit_of(value, model.hours_per_unit):
+            shown.setdefault(name, unit)
         return found.number
 
     axes = {
@@ -251,8 +255,12 @@ def _grid(
         and (written or axes.keys() - model.parameters.keys())
     ):
         make = Variants(model)
-        return grid, lambda values: make({n: written.get((n, v), v) for n, v in values.items()})
-    return grid, model
+        return (
+            grid,
+            lambda values: make({n: written.get((n, v), v) for n, v in values.items()}),
+            shown,
+        )
+    return grid, model, shown
 
 
 def drawn(laws: Mapping[str, Any], draws: int, seed: int) -> list[dict[str, Any]]:

@@ -62,9 +62,15 @@ def test_diff_names_the_cause_that_moved():
     assert found.ratio.value == pytest.approx(exact(mttr=5) / exact(), rel=1e-9)
     (move,) = found.moved
     assert move.name == "pump"
-    assert (
-        move.interval[0] < exact(mttr=5) / exact() - 1 < move.interval[1] < move.interval[0] + 0.08
-    )
+    assert move.new - move.old == pytest.approx(exact(mttr=5) / exact() - 1, rel=1e-6)
+
+
+def test_diff_draws_the_causes_of_simulated_designs():
+    designs = station(), station(**{"pump.mttr": 5})
+    (move,) = rare.diff(*designs, rare.Availability(), method="particles").moved
+    low, high = move.interval
+    assert move.name == "pump"
+    assert low < exact(mttr=5) / exact() - 1 < high < low + 0.08
 
 
 def test_diff_draws_both_designs_alike():

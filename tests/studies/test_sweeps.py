@@ -120,7 +120,7 @@ def test_a_constant_that_shapes_the_model_makes_it_anew():
     )
 
 
-def test_values_and_horizons_take_units():
+def test_values_and_horizons_take_units(tmp_path):
     system = rare.System(time_unit="days")
     system.part("a", mttf="100 days", mttr=1)
     model = system.build()
@@ -129,6 +129,11 @@ def test_values_and_horizons_take_units():
     assert [r.value for r in found.results] == pytest.approx([0.25, 2])
     assert [r.target.verdict for r in found.results] == ["met", "not_met"]
     assert "6 hours" in str(found)
+    found.save(tmp_path / "units.json")
+    again = rare.load_result(tmp_path / "units.json")
+    assert [line[:5] for line in str(again).splitlines()[1:3]] == ["6 h  ", "48 h "]
+    (axes,) = again.plot().axes
+    assert (axes.get_xlabel(), list(axes.lines[1].get_xdata())) == ("a.mttr (h)", [6, 48])
     (result,) = rare.curve(model, rare.Unreliability, ["2 years"]).results
     assert (result.time, result.value) == (730, pytest.approx(-math.expm1(-7.3)))
     with pytest.raises(rare.InvalidInputError, match="time"):
