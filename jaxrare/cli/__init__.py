@@ -129,4 +129,5 @@ def main() -> None:
         if pools := sys.modules.get("multiprocessing.util"):
             pools._exit_function()  # or the semaphores of worker processes would be warned of
         os._exit(code)  # every file is closed by now; JAX or abandoned work would only delay this
+    gc.freeze()  # or Python would scan every object again as it exits
     sys.exit(code)

@@ -85,6 +85,8 @@ def _decode(data: bytes, encoding: str | None, place: Place) -> tuple[str, str]:
         except (LookupError, TypeError, ValueError):
             hint = "Use a name such as utf-8, cp1251 or shift_jis."
             raise InvalidInputError(f"unknown encoding {encoding!r}", hint=hint) from None
+    if data.isascii() and b"\0" not in data:  # as most are, and the library takes time to load
+        return data.decode(), _ENCODINGS[0]
     from charset_normalizer import from_bytes
 
     # A model is not prose: the library's own ranking turns a lone "λ" in UTF-8 into "Î»".
