@@ -164,6 +164,8 @@ def sample(
 ) -> tuple[Verdict, Tally | None]:
     """Draw until the estimate is good enough, the budget is spent or the user interrupts."""
     found, device, interrupted = None, "cpu", False
+    if job.device == "gpu" and not estimator.runs_on_cards:
+        job.remarks.append("This method cannot draw these paths on a GPU, so it used the CPU.")
     drawing = _Drawing(job, estimator, checkpoint, may_end=target is not None)
     try:
         with contextlib.closing(drawing.totals()) as totals:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrare as rare
-from experiments import clock_cases
+from experiments import clock_cases, twisted
 from jaxrare import api
 from jaxrare.engine import compiler, devices, driver, elementwise
 from jaxrare.limits import Limits
@@ -18,6 +18,7 @@ from jaxrare.run import cards, sampling
 from jaxrare.stats.tally import Tally, summarise
 from tests.cli.program import finish, start
 from tests.methods.models import exact, plant
+from tests.methods.splitting.test_splitting import ladder
 from tests.samplers.clocks.test_exact import case
 from tests.support import assert_matches
 from tests.systems import redundant_units
@@ -143,12 +144,39 @@ CASES = {
 }
 
 
-def test_every_method_that_compiles_has_a_case():
-    assert {name.split()[0] for name in CASES} == set(registry.names()) - {
-        "particles",
-        "implicants",
-        "twisted",
-    }
+def queues():
+    case = twisted.CASES["three-short"]
+    return case.model(), case.measure, case.exact()
+
+
+ON_THE_HOST = {
+    "particles": markov(rare.Unavailability()),
+    "implicants": markov(rare.Unavailability()),
+    "twisted": queues,
+}
+
+
+def test_every_method_has_a_case():
+    assert {name.split()[0] for name in CASES} | set(ON_THE_HOST) == set(registry.names())
+
+
+@pytest.mark.parametrize("method", ON_THE_HOST)
+def test_a_method_of_the_host_says_that_it_used_the_cpu(method, card, lowered):
+    model, measure, value = ON_THE_HOST[method]()
+    budget = {"rel_error": 0.007, "max_seconds": 600}
+    result = rare.estimate(model, measure, method=method, device="gpu", **budget)
+
+    assert (result.status, result.device) == ("converged", "cpu")
+    assert result.advice.count("on a GPU, so it used the CPU") == 1
+    assert ("advance" in lowered) == (method == "twisted")
+    assert_matches(result, value)
+
+
+def test_a_step_of_one_in_a_trillion_is_drawn_on_a_card(card):
+    budget = {"rel_error": 0.0075, "max_seconds": 600}
+    result = rare.estimate(ladder(1e-12, 2), rare.Gamma(), method="cmie", device="gpu", **budget)
+    assert (result.status, result.device, result.advice) == ("converged", NAME, "")
+    assert_matches(result, 1e-12)
 
 
 @pytest.mark.parametrize("name", CASES)
