@@ -12,13 +12,16 @@ import tempfile
 import time
 from pathlib import Path
 
-from experiments.benchmark import limits, peers, scram, sections
+from experiments.benchmark import gpu, limits, peers, release, scram, sections
 from experiments.benchmark.harness import Bench
 from jaxrare.run.workers import cores
 
 SECTIONS = {
     "startup": sections.startup,
     "kernel": sections.kernel,
+    "cores": sections.two_cores,
+    "gpu": gpu.gpu,
+    "release": release.release,
     "easy": peers.easy,
     "hard": peers.hard,
     "trees": scram.trees,
@@ -45,6 +48,7 @@ def main() -> None:
     parser.add_argument("--dftres", type=Path, metavar="JAR", help="without it, DFTRES is left out")
     parser.add_argument("--no-storm", action="store_true", help="leave Storm out")
     parser.add_argument("--only", default="", metavar="TEXT", help="cases whose name has this")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help="an earlier one's checkout")
     given = parser.parse_args()
     if sys.platform != "linux":
         parser.error("the benchmark pins cores and reads peak memory as Linux does")
@@ -52,12 +56,13 @@ def main() -> None:
         parser.error("--repeats and --peer-timeout must be positive")
     if given.dftres and not given.dftres.is_file():
         parser.error(f"there is no file {given.dftres}")
+    if given.release and not (given.release / "jaxrare" / "__main__.py").is_file():
+        parser.error(f"{given.release} is no checkout of jaxrare")
     print(f"{_machine()} Medians of {given.repeats}.", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         jar = given.dftres and given.dftres.resolve()
-        bench = Bench(
-            Path(folder), given.repeats, given.peer_timeout, jar, not given.no_storm, given.only
-        )
+        rest = not given.no_storm, given.only, given.release and given.release.resolve()
+        bench = Bench(Path(folder), given.repeats, given.peer_timeout, jar, *rest)
         for name in given.sections:
             began = time.monotonic()
             print("", *SECTIONS[name](bench), sep="\n", flush=True)

@@ -18,12 +18,15 @@ from typing import Any
 from jaxrare.model.measures import MEASURES
 
 ROOT = Path(__file__).parent.parent.parent
+SHARED = ROOT.parent / "shared"
+PROGRAM = (sys.executable, "-m", "jaxrare")
+_FEW = 2**15  # paths, in the run whose cost is taken off a long one's
 _ROUNDING = 1e-8  # the exact values have nine digits
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """A question with a known answer."""
+    """A question with a known answer, on a bundled PRISM model or on a file with its suffix."""
 
     model: str
     constants: dict[str, Any]
@@ -33,7 +36,8 @@ class Case:
 
     @property
     def file(self) -> Path:
-        return ROOT / "jaxrare" / "examples" / f"{self.model}.prism"
+        file = ROOT / "jaxrare" / "examples" / self.model
+        return file if file.suffix else file.with_suffix(".prism")
 
     @property
     def given(self) -> str:
@@ -66,6 +70,7 @@ class Run:
     """One whole process. `code` is None if it was stopped at its time-out."""
 
     seconds: float
+    cpu_seconds: float
     megabytes: float
     code: int | None
     output: str
@@ -79,7 +84,9 @@ class Run:
         return json.loads(self.output.splitlines()[-1])
 
 
-def timed(command: Sequence[Any], timeout: float = 900.0, **environment: str) -> Run:
+def timed(
+    command: Sequence[Any], timeout: float = 900.0, root: Path = ROOT, **environment: str
+) -> Run:
     stopped = threading.Event()
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
@@ -87,9 +94,9 @@ def timed(command: Sequence[Any], timeout: float = 900.0, **environment: str) ->
             list(map(str, command)),
             stdout=output,
             stderr=errors,
-            cwd=ROOT,
+            cwd=root,
             # An installed package has its bytecode, so a checkout may keep it too.
-            env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment,
+            env=os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": str(root)} | environment,
         )
         timer = threading.Timer(timeout, lambda: (stopped.set(), os.kill(process.pid, 9)))
         timer.start()
@@ -102,7 +109,8 @@ def timed(command: Sequence[Any], timeout: float = 900.0, **environment: str) ->
         output.seek(0)
         errors.seek(0)
         code = None if stopped.is_set() else process.returncode
-        return Run(seconds, usage.ru_maxrss / 1024, code, output.read(), errors.read())
+        cpu = usage.ru_utime + usage.ru_stime
+        return Run(seconds, cpu, usage.ru_maxrss / 1024, code, output.read(), errors.read())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,13 +123,32 @@ class Bench:
     dftres: Path | None
     storm: bool
     only: str
+    release: Path | None = None
 
     def new_cache(self) -> str:
         return tempfile.mkdtemp(dir=self.folder)
 
-    def estimate(self, case: Case, *options: Any, cache: str) -> Run:
-        command = [sys.executable, "-m", "jaxrare", "estimate", *case.arguments, *options, "--json"]
-        return timed(command, XDG_CACHE_HOME=cache)
+    def estimate(
+        self, case: Case, *options: Any, cache: str, program: Sequence[Any] = PROGRAM, **how: Any
+    ) -> Run:
+        command = [*program, "estimate", *case.arguments, *options, "--json"]
+        return timed(command, XDG_CACHE_HOME=cache, **how)
+
+    def loop(self, case: Case, method: str, paths: int, **how: Any) -> float:
+        """The command line's transitions for a CPU second on one core, over so many more paths."""
+        options = ("--method", method, "--max-seconds", 800, "--paths")
+        how |= {"cache": str(self.folder / "loops"), "program": pinned(1)}
+        _, short, long = (
+            self.estimate(case, *options, count, **how) for count in (_FEW, _FEW, _FEW + paths)
+        )
+        more = long.result["transitions"] - short.result["transitions"]
+        return more / (long.cpu_seconds - short.cpu_seconds)
+
+
+def pinned(count: int) -> list[Any]:
+    """The command line, on so many cores."""
+    own = sorted(os.sched_getaffinity(0))[:count]
+    return ["taskset", "-c", ",".join(map(str, own)), *PROGRAM]
 
 
 def module(name: str, *arguments: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import Any
 from experiments.benchmark import harness
 from experiments.benchmark.harness import Bench
 
-_FOLDERS = [harness.ROOT.parent / "shared" / name for name in ("trust", "industrial", "workloads")]
+_FOLDERS = [harness.SHARED / name for name in ("trust", "industrial", "workloads")]
 _SHORT, _LONG, _LARGEST = 5, 30, 10  # seconds for every model, and for so many of the largest
 _GIGABYTES = 4
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib.util
 import json
 import re
@@ -14,16 +15,17 @@ from experiments.benchmark import harness, jani
 from experiments.benchmark.harness import Bench, Case, Run
 
 _ERROR = 0.01
-_EASY = {
+_SOLVED = "replicated_db at 840"  # it is no reference row
+EASY = {
     "`dds` n=2 U": "dds.n2.lam1_6000.mu1.unavailability",
     "`dds` n=3 U": "dds.n3.lam1_6000.mu1.unavailability",
     "`dds` n=2 R": "dds.n2.lam1_6000.mu1.unreliability",
 }
-_HARD = {
+HARD = {
     "`dds` n=4 U": "dds.n4.lam1_6000.mu1.unavailability",
     "`dds` n=6 U": "dds.n6.lam1_6000.mu1.unavailability",
     "`dds` n=6 R": "dds.n6.lam1_6000.mu1.unreliability",
-    "`replicated_db` R": "replicated_db.unreliability",
+    "`replicated_db` R": _SOLVED,
     "`lt_example6` k=7 U": "lt_example6.k7.unavailability",
     "`dds_deferred7` mu=1000 R": "dds_deferred7.mu1000.unreliability",
 }
@@ -91,21 +93,28 @@ def _storm(bench: Bench, case: Case) -> Showing | None:
     return _peer(bench, case, lambda seed: command, interval)
 
 
-def _cases() -> dict[str, Case]:
+def cases(names: dict[str, str], only: str = "") -> dict[str, Case]:
+    """Those whose names contain `only`."""
+    known = _known()
+    return {name: known[key] for name, key in names.items() if only in name}
+
+
+@functools.cache
+def _known() -> dict[str, Case]:
     """The reference rows, and one case that is small enough to solve."""
     known = harness.cases()
     case = known["replicated_db.unavailability"]
     exact = rare.solve(rare.load(case.file, constants=case.constants), rare.Unreliability(840))
     solved = Case(case.model, case.constants, "unreliability", 840, exact.value)
-    return known | {"replicated_db.unreliability": solved}
+    return known | {_SOLVED: solved}
 
 
 def _race(
     bench: Bench, names: dict[str, str], method: str, *, warm: bool
 ) -> tuple[list[str], list[float]]:
     """A table of the cases, and DFTRES's time over jaxrare's for each."""
-    known, rows, gains = _cases(), [], []
-    for name, case in ((name, known[key]) for name, key in names.items() if bench.only in name):
+    rows, gains = [], []
+    for name, case in cases(names, bench.only).items():
         caches = [bench.new_cache() for _ in range(bench.repeats)]
         if warm:
             caches = caches[:1] * bench.repeats
@@ -128,14 +137,14 @@ def _race(
 
 
 def easy(bench: Bench) -> Iterator[str]:
-    lines, gains = _race(bench, _EASY, "auto", warm=True)
+    lines, gains = _race(bench, EASY, "auto", warm=True)
     yield from ("### Easy cases, with `auto` from a warm cache\n", *lines, "")
     if gains:
         yield from harness.ratios(("jaxrare over DFTRES, at worst", 1 / min(gains), "at most", 1.5))
 
 
 def hard(bench: Bench) -> Iterator[str]:
-    lines, gains = _race(bench, _HARD, "learned", warm=False)
+    lines, gains = _race(bench, HARD, "learned", warm=False)
     yield from ("### Hard cases, with `learned` from a cold cache\n", *lines)
     yield f"\nA peer that did not answer counts as {bench.peer_timeout:g} s.\n"
     if gains:

@@ -16,7 +16,6 @@ from experiments.benchmark.harness import Bench, Run, megabytes, ratios, seconds
 from jaxrare.run.workers import cores
 
 _LEARNED = ("--method", "learned")
-_SCALAR, _KERNEL = ("Scalar C loop", 1), ("`bfb` kernel", 1)
 _SCALAR_PATHS = 3_000_000
 
 
@@ -64,47 +63,66 @@ def startup(bench: Bench) -> Iterator[str]:
     )
 
 
-def _rates(case: harness.Case, method: str, count: int) -> dict[str, float]:
-    options = ("--method", method, "--cores", count, "--repeats", 2)
-    return timed(harness.module("throughput", *case.arguments, *options)).result
-
-
-def _round(case: harness.Case, program: Path) -> dict[tuple[str, int], float]:
-    """Each sampler's transitions a second, by its name and cores, measured back to back."""
+def _scalar(case: harness.Case, program: Path) -> float:
     run = timed([program, case.constants["n"], _SCALAR_PATHS])
     gamma, transitions, took = map(float, run.output.split())
     if abs(gamma / case.exact - 1) > 0.1:
         raise SystemExit(f"the C loop gave {gamma:g}, and the exact value is {case.exact:g}")
-    speeds = {_SCALAR: transitions / took}
-    for method, count in itertools.product(("bfb", "learned"), (1, 2)[: cores()]):
-        rates = _rates(case, method, count)
-        speeds.setdefault(_KERNEL, rates["kernel"])
-        speeds[f"`{method}`, sampling loop", count] = rates["loop"]
-    return speeds
+    return transitions / took
 
 
 def kernel(bench: Bench) -> Iterator[str]:
-    """Transitions a second on `dds` n=3, beside a scalar loop in C."""
+    """The command line's transitions a second on `dds` n=3, beside a scalar loop in C."""
     case = harness.cases()["dds.n3.lam1_6000.mu1.gamma"]
     program, source = bench.folder / "scalar_bfb", harness.ROOT / "experiments" / "scalar_bfb.c"
     subprocess.run(["cc", "-O3", "-o", program, source], check=True)
-    rounds = [_round(case, program) for _ in range(bench.repeats)]
-
-    def over(top: tuple[str, int], bottom: tuple[str, int]) -> float:
-        # Within a round, since a shared host's speed drifts from minute to minute.
-        return statistics.median(speeds[top] / speeds[bottom] for speeds in rounds)
-
-    rows = [(*key, statistics.median(speeds[key] for speeds in rounds) / 1e6) for key in rounds[0]]
-    yield "### `dds` n=3, gamma\n"
-    yield from table(("Sampler", "Cores", "Million transitions a second"), rows)
+    flags = Path("/proc/cpuinfo").read_text().split()
+    wide = "avx512f" in flags
+    loops = {"`bfb`, AVX-512": ("bfb", 80_000_000, {}, 2.0)} if wide else {}
+    held = {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2"} if wide else {}
+    loops["`bfb`, AVX2" if "avx2" in flags else "`bfb`"] = ("bfb", 80_000_000, held, 1.5)
+    loops["`learned`"] = ("learned", 25_000_000, {}, 0.8)
+    speeds: defaultdict[str, list[float]] = defaultdict(list)
+    over: defaultdict[str, list[float]] = defaultdict(list)
+    for _, (name, (method, paths, how, _)) in itertools.product(
+        range(bench.repeats), loops.items()
+    ):
+        # On both sides, since a shared host's speed drifts from minute to minute.
+        before, own = _scalar(case, program), bench.loop(case, method, paths, **how)
+        speeds["Scalar C loop"].append(scalar := (before + _scalar(case, program)) / 2)
+        speeds[name].append(own)
+        over[name].append(own / scalar)
+    rows = [(name, statistics.median(found) / 1e6) for name, found in speeds.items()]
+    yield "### `dds` n=3, gamma, from the command line on one core\n"
+    yield from table(("Sampler", "Million transitions a CPU second"), rows)
     yield ""
     yield from ratios(
-        ("`bfb` kernel over the C loop, one core", over(_KERNEL, _SCALAR), "at least", 2),
         *(
-            (f"{name}, two cores over one", over((name, 2), (name, 1)), "at least", 1.7)
-            for name, count in rounds[0]
-            if count == 2
-        ),
+            (f"{name} over the C loop", statistics.median(found), "at least", loops[name][3])
+            for name, found in over.items()
+        )
+    )
+
+
+def two_cores(bench: Bench) -> Iterator[str]:
+    """What a second core adds to the sampling loop."""
+    case = harness.cases()["dds.n3.lam1_6000.mu1.gamma"]
+
+    def gain(method: str) -> float:
+        command = harness.module("throughput", *case.arguments, "--method", method, "--cores")
+        one, two = (timed([*command, count]).result["loop"] for count in (1, 2))
+        return two / one
+
+    yield "### `dds` n=3, gamma, on two cores\n"
+    if cores() < 2:
+        yield "This machine has one."
+        return
+    gains = {way: [gain(way) for _ in range(bench.repeats)] for way in ("bfb", "learned")}
+    yield from ratios(
+        *(
+            (f"`{way}`, two cores over one", statistics.median(found), "at least", 1.7)
+            for way, found in gains.items()
+        )
     )
 
 
@@ -128,10 +146,10 @@ def scale(bench: Bench) -> Iterator[str]:
     for count in (20, 200):
         file = bench.folder / f"types{count}.prism"
         file.write_text(_types(count))
-        command = harness.module("throughput", file, "--measure", "unavailability", "--no-loop")
+        command = harness.module("throughput", file, "--measure", "unavailability")
         found = [timed([*command, *_LEARNED]).result for _ in range(bench.repeats)]
         compiling[count] = statistics.median(rates["compile"] for rates in found)
-        each[count] = 1e9 / statistics.median(rates["kernel"] for rates in found)
+        each[count] = 1e9 / statistics.median(rates["loop"] for rates in found)
     yield "### Component types, unavailability with `learned`, one core\n"
     rows = [(count, compiling[count], each[count]) for count in each]
     yield from table(("Types", "Seconds compiling", "Nanoseconds a transition"), rows)

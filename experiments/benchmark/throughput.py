@@ -1,4 +1,4 @@
-"""Prints one method's transitions a second on some cores, once it is compiled and tuned."""
+"""Prints a sampling loop's transitions a second, merging and stopping included, once compiled."""
 
 from __future__ import annotations
 
@@ -7,53 +7,48 @@ import dataclasses
 import json
 import math
 import os
-import statistics
 import time
-
-_KERNEL_SECONDS, _LOOP_SECONDS = 0.5, 1.5
+from typing import Any
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model")
-    for name in ("--measure", "--const", "--time"):
-        parser.add_argument(name, action="append")
+    parser.add_argument("--const", action="append")
+    parser.add_argument("--measure", required=True)
     parser.add_argument("--method", required=True)
     parser.add_argument("--cores", type=int, default=1)
-    parser.add_argument("--repeats", type=int, default=1)
-    parser.add_argument("--no-loop", action="store_true")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seconds", type=float, default=1.5, help="about how long to sample for")
     given = parser.parse_args()
     # Before any library counts the cores.
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: given.cores])
 
     from jaxrare import api, formats
     from jaxrare.cli import request
-    from jaxrare.engine.compiler import seconds_compiling
+    from jaxrare.engine.compiler import programs_compiled, seconds_compiling
     from jaxrare.methods import registry
+    from jaxrare.model.measures import MEASURES
     from jaxrare.run import sampling
 
     model = formats.load(given.model, constants=request.pairs("--const", given.const))
-    [measure] = request.measures(given.measure, given.time, None)
-    job = api.new_job(model, measure, max_seconds=math.inf)
+    measure: Any = MEASURES[given.measure]
+    job = api.new_job(model, measure(), max_seconds=math.inf, device=given.device)
     estimator = registry.prepared(job, given.method, {})
-    estimator.sample(job.chunk_seed(0), estimator.first_chunk)
-    compiling, kernel, loop = seconds_compiling(), [], []
-    for repeat in range(given.repeats):
-        began, chunks = time.perf_counter(), []
-        while time.perf_counter() < began + _KERNEL_SECONDS:
-            seed = job.tuning_seed(repeat, len(chunks))
-            chunks.append(estimator.sample(seed, estimator.largest_chunk))
+    paths = 2 * estimator.first_chunk * estimator.paths_each
+    while True:
+        began, programs = time.perf_counter(), programs_compiled()
+        verdict, _ = sampling.sample(dataclasses.replace(job, paths=paths), estimator)
         took = time.perf_counter() - began
-        kernel.append(sum(chunk.transitions for chunk in chunks) / took)
-        if given.no_loop:
+        if programs_compiled() > programs:  # more paths may take more lanes
             continue
-        pace = sum(chunk.paths for chunk in chunks) * estimator.paths_each / took
-        paths = int(pace * _LOOP_SECONDS * given.cores)
-        began = time.perf_counter()
-        verdict, _ = sampling.sample(dataclasses.replace(job, paths=paths, seed=repeat), estimator)
-        loop.append(verdict.transitions / (time.perf_counter() - began))
-    rates = {"kernel": statistics.median(kernel), "loop": statistics.median(loop or [0])}
-    print(json.dumps({"compile": compiling, **rates}))
+        if took > given.seconds / 2:
+            break
+        paths = int(paths * min(given.seconds / took, 32))
+    found = {"loop": verdict.transitions / took, "compile": seconds_compiling()}
+    value = estimator.query.offset + estimator.query.scale * verdict.value
+    error = abs(estimator.query.scale) * verdict.standard_error
+    print(json.dumps(found | {"device": verdict.device, "value": value, "error": error}))
 
 
 if __name__ == "__main__":
