@@ -15,6 +15,7 @@ from jaxrare.engine import devices
 _Tree = TypeVar("_Tree")
 
 _TICKETS = 2.0**30
+_ONE = np.float64(1).view(np.uint64)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _STIRRERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _SCANNED = 32  # longer lists are searched in two levels
@@ -46,7 +47,8 @@ def uniform(stream: Stream) -> tuple[Stream, Float[Array, " lanes"]]:
 
 
 def _fraction(bits: Array) -> Array:
-    return ((bits >> 12).astype(jnp.int64).astype(jnp.float64) + 0.5) * 2.0**-52
+    # As the digits of a number from 1 to 2, since AVX2 cannot convert 64-bit integers.
+    return jax.lax.bitcast_convert_type((bits >> 12) | _ONE, np.float64) - (1 - 2.0**-53)
 
 
 def scrambled(word: UInt64[Array, " lanes"], count: int) -> UInt64[Array, "count lanes"]:
@@ -80,6 +82,16 @@ def uniforms(stream: Stream, count: int) -> tuple[Stream, Float[Array, "count la
 def where(mask: Array, then: Any, otherwise: _Tree) -> _Tree:
     """`jnp.where` on every leaf, which keeps its type."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b).astype(b.dtype), then, otherwise)
+
+
+def blend(mask: Array, then: Array, otherwise: Array) -> Array:
+    """`where` on integers, for programs that are compiled `thoroughly`.
+
+    There a select in place becomes a masked store, which takes five times as long with AVX2.
+    """
+    if devices.on_card():
+        return where(mask, then, otherwise)
+    return otherwise ^ ((then ^ otherwise) & once(-mask.astype(otherwise.dtype)))
 
 
 def look_up(table: Any, index: Any) -> Any:

@@ -20,7 +20,8 @@ from jaxrare.limits import Limits
 
 BLOCK = 16  # steps between looks at whether any lane is still busy
 _CACHED = 2**16  # array elements in a step of all lanes that stay in a core's cache
-_WORK_PER_CALL = 2**26  # array elements between two looks at the clock
+_CLASHING = 512  # lanes, from which rows that evict each other slow a step
+_WORK_PER_CALL = 2**27  # array elements between two looks at the clock
 _WORK_PER_CARD_CALL = 2**37  # the same on a card, where most chunks then take one call
 _STEPS_PER_CARD_CALL = 2**13  # however few its lanes, each takes some tens of microseconds
 _CARD_BLOCK = 32  # at each look, a card waits for the host
@@ -109,6 +110,10 @@ class Driver(NamedTuple):
     def of(cls, width: int, *, fewest: int = 128, most: int = 1024) -> Driver:
         fewest = 16 if 2 * width > _CACHED else fewest
         return cls(width, power_of_two(_CACHED / width, fewest, most))
+
+    def staggered(self) -> Driver:
+        """A few more lanes: rows whose length is a power of two share a few sets of a cache."""
+        return self._replace(lanes=self.lanes + self.lanes // 16 * (self.lanes >= _CLASHING))
 
     def quota(self, count: int, *, uneven: bool = False) -> np.ndarray:
         """`count` paths, shared evenly among the lanes, or on a card among their groups.

@@ -108,7 +108,7 @@ class Dynamics(eqx.Module):
         """The state after `event`. A number that no event has changes nothing."""
         xp = array_module(state)
         both = xp.concatenate([state, event[None].astype(np.int32)])
-        return self.update(both if xp is np else once(both))
+        return self.update(both)
 
     def successors(self, state: Int[Array, "variables *lanes"]) -> Array:
         """The state after each event, enabled or not, of shape (variables, events, *lanes)."""

@@ -34,6 +34,7 @@ _ELEMENTWISE = {
     *("exp2", "expm1", "floor", "imag", "integer_pow", "is_finite", "log", "log1p", "logistic"),
     *("neg", "pow", "real", "rem", "round", "rsqrt", "select_n", "shift_left", "sign", "sin"),
     *("shift_right_arithmetic", "shift_right_logical", "sqrt", "square", "tanh", "xor"),
+    "bitcast_convert_type",
 }
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
     **{"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max},

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int, UInt64
 
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import array_module
+from jaxrare.engine.draw import once
 from jaxrare.engine.dynamics import Function
 
 
@@ -65,5 +66,6 @@ class Modes(eqx.Module):
         alike = self.is_loss[:, None] == xp.take(self.is_loss, mode, mode="clip")
         holding = self.terms(state) & alike
         own = holding & (xp.arange(len(holding), dtype=np.int32)[:, None] == mode)
-        count = xp.maximum(holding.sum(axis=0, dtype=np.int32), 1).astype(np.float64)
-        return xp.where(own.any(axis=0), 1 / count, 0)
+        counts = holding.sum(axis=0, dtype=np.int32), own.sum(axis=0, dtype=np.int32)
+        count, owned = counts if xp is np else once(counts)
+        return owned.astype(np.float64) / xp.maximum(count, 1).astype(np.float64)

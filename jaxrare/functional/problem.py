@@ -77,7 +77,7 @@ class Source:
             reach=np.exp(contour.damping / 2 if contour else 0),
             switches=None,
             window=None,
-            stretch=np.int32(2**31 - 1),  # one excursion, after the whole walk
+            stretch=np.int32(2**30),  # one excursion, after the whole walk
             walks=ask is not Ask.GAMMA,
         )
 

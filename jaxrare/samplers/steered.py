@@ -20,7 +20,7 @@ from jaxrare.structure.setting import Setting
 
 MOST_NUMBERS = 2**27  # in the recorded steps of some paths: a gigabyte
 _REPLAYED = 2**19  # array elements in one replay
-_WORK_PER_CHUNK = 2**27  # array elements
+_WORK_PER_CHUNK = 2**28  # array elements
 _LEAST_WORK = 2**25  # spent before any promise, within the bounds in `size_chunks`
 
 

@@ -86,7 +86,7 @@ def _drawn(job: Job, method: Method, count: int) -> Paths:
     if estimator.window or estimator.anchors > 1:
         raise UnsupportedError("raw paths need a system that keeps returning to its start")
     # With one excursion for a whole walk, the walk up to its launch and the excursion are one path.
-    setup = dataclasses.replace(estimator.setup, stretch=np.int32(2**31 - 1))
+    setup = dataclasses.replace(estimator.setup, stretch=np.int32(2**30))
     found = estimator.record(setup, job.chunk_seed(0), count, np.ones((1, 1)), walks=True)
     (steps, path, _), chain = found.decisions, estimator.setting.chain
     number, launch = np.arange(len(path)), np.full(count, len(path))

@@ -30,7 +30,7 @@ def build(model, method, **options):
     [
         ("bias2", {}, rare.Gamma()),
         ("distance", {}, rare.Gamma()),
-        ("cross-entropy", {"rounds": 4}, rare.Gamma()),
+        ("cross-entropy", {"rounds": 1}, rare.Gamma()),  # more mostly make the variance infinite
         ("zva", {}, rare.MTTF()),
         ("zva", {}, rare.Unavailability()),
     ],

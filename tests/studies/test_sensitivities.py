@@ -125,7 +125,7 @@ def awkward(**values):
         ("covered", 1, "is 0, so the paths"),
         ("limit", 2, "about to change"),
         ("cap", 3, "corner"),
-        ("idle", 1, "No rate, guard or reward reads it"),
+        ("idle", 1, "No rate, delay, guard or reward reads it"),
     ],
 )
 def test_a_parameter_without_a_derivative_is_refused_and_never_given_0(name, value, reason):

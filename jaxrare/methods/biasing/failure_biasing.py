@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
-from jaxrare.engine.proposal import Context, LanewiseProposal, normalise
+from jaxrare.engine.proposal import Context, LanewiseProposal
 from jaxrare.errors import InvalidInputError
 
 
@@ -51,9 +52,11 @@ class FailureBiasing(LanewiseProposal):
     def _masses(self, context: Context) -> tuple[Array, Array]:
         rates = context.rates
         p, rest = (jax.nn.sigmoid(sign * self.logit).astype(rates.dtype) for sign in (1, -1))
-        failures = normalise(jnp.where(context.is_failure, self._among_failures(context), 0))
-        repairs = normalise(jnp.where(context.is_failure, 0, rates))
-        biased = p * failures + rest * repairs
+        is_failure, among = context.is_failure, self._among_failures(context)
+        sums = jnp.where(is_failure, among, 0).sum(axis=0), jnp.where(is_failure, 0, rates).sum(0)
+        failures, repairs = (jnp.where(each > 0, each, 1) for each in sums)
+        each, scale = draw.once((p / failures, rest / repairs))
+        biased = jnp.where(is_failure, among * each, rates * scale)
         return jnp.where(context.hit, rates, biased), jnp.zeros_like(rates[0])
 
 

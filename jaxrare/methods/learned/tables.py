@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,8 @@ from jaxrare.engine.dynamics import Dynamics
 from jaxrare.engine.table import Index, padded
 from jaxrare.methods.learned.aggregation import Aggregation, Solved
 from jaxrare.methods.learned.region import Region, Values
+
+_FEW_SLOTS = 6  # up to which choosing among them beats copying a row for each event
 
 
 class AggregatedTable(eqx.Module):
@@ -93,6 +97,12 @@ class RegionTable(eqx.Module):
         values = once(jnp.take(self.rows.reshape(-1), cells, mode="clip"))
         own = once(jnp.take(self.events, mode, axis=1, mode="clip"))
         number = jnp.arange(len(self.slot), dtype=jnp.int32)[:, None]
+        if len(own) <= _FEW_SLOTS:
+            return functools.reduce(
+                lambda rest, k: jnp.where(own[k] == number, values[k], rest),
+                range(len(own)),
+                jnp.broadcast_to(values[-1], (len(number), len(mode))),
+            )
         touched = jnp.take(own, self.slot, axis=0, mode="clip") == number
         return jnp.where(touched, jnp.take(values, self.slot, axis=0, mode="clip"), values[-1])
 

@@ -29,7 +29,7 @@ class Setup(eqx.Module):
         reach: exp(s t) at the second node: times a discount, it bounds P(duration <= t).
         switches: Rare events that change the phase, which walks are made to take.
         window: If given, a walk ends after this many steps, and never at an anchor.
-        stretch: The steps of a walk for each excursion.
+        stretch: The steps of a walk for each excursion: a power of two.
         walks: False where the gain alone answers the query.
         counts_luck: Whether to sum the walks' luck, for control variates.
     """
@@ -49,6 +49,11 @@ class Setup(eqx.Module):
     @property
     def discounts(self) -> bool:
         return len(self.nodes) > 1
+
+    @property
+    def is_classical(self) -> bool:
+        """Such a proposal has no modes, and needs millions of paths."""
+        return self.proposal is not None and self.proposal._modes() is None
 
     @property
     def launches(self) -> bool:

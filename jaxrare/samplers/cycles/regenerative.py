@@ -118,7 +118,8 @@ class Regenerative(Steered):
         )
         events, variables = len(setting.chain.events), len(setting.chain.start)
         width = 16 + events + variables + 8 * (len(nodes) - 1) * (1 + self.anchors // 4)
-        self.driver = Driver.of(width + (self.proposal._width() if self.proposal else 0))
+        width += self.proposal._width() if self.proposal else 0
+        self.driver = Driver.of(width).staggered()
         self.size_chunks(4.0)
 
     def _rate_dtype(self) -> type:
@@ -218,8 +219,7 @@ class Regenerative(Steered):
         return Tally(np.hstack(features), counts.astype(np.int64), transitions, hits)
 
     def _finish(self, setup: Setup, lanes: Lanes) -> Lanes:
-        classical = self.proposal is not None and self.proposal._modes() is None
-        advance = step.advance_for_long if classical else step.advance
+        advance = step.advance_for_long if self.setup.is_classical else step.advance
         lanes = self.driver.finish(functools.partial(advance, setup), lanes)
         self.require_sound(lanes.flaw, lanes.now.state)
         return lanes

@@ -48,6 +48,14 @@ def scaled(value: Array, real: Array) -> Array:
     return jax.lax.complex(value.real * real, value.imag * real)
 
 
+def _moved(setup: Setup, mask: Array, to: Walker, walker: Walker) -> Walker:
+    """`to` where the mask holds. Without a horizon, nothing is ever discounted or spared."""
+    state = (draw.blend if setup.is_classical else draw.where)(mask, to.state, walker.state)
+    if setup.discounts:
+        return Walker(state, *draw.where(mask, to[1:], walker[1:]))
+    return walker._replace(state=state, weight=draw.where(mask, to.weight, walker.weight))
+
+
 def arrive(setup: Setup, lanes: Lanes) -> Lanes:
     """Apply each lane's chosen event, score what ends there, and refill."""
     dynamics, sums = setup.dynamics, lanes.sums
@@ -86,11 +94,11 @@ def arrive(setup: Setup, lanes: Lanes) -> Lanes:
         origin = jnp.where(closed, now.state, origin)
     finished, begins, held = over, over, lanes.held
     if setup.launches:
-        due = ~steered & (over | (moved & (lanes.age % setup.stretch == 0)))
+        due = ~steered & (over | (moved & ((lanes.age & (setup.stretch - 1)) == 0)))
         begins, resumes = due & (lanes.flux > 0), steered & over & lanes.paused
         finished = over & ~begins & ~resumes
         begins, resumes, finished = draw.once((begins, resumes, finished))
-        now, held = draw.where(begins | resumes, held, now), draw.where(begins, now, held)
+        now, held = _moved(setup, begins | resumes, held, now), _moved(setup, begins, now, held)
         lanes = lanes._replace(
             steered=begins | (steered & ~over),
             paused=jnp.where(begins, ~over, lanes.paused),
@@ -102,12 +110,12 @@ def arrive(setup: Setup, lanes: Lanes) -> Lanes:
         fresh = jax.tree.map(lambda a: jnp.asarray(a)[..., None], setup.proposal.initial_memory())
         memory = draw.where(begins, fresh, memory)
     return lanes._replace(
-        now=draw.once(draw.where(finished, Walker(origin, 1.0, 1.0, 1.0), now)),
+        now=draw.once(_moved(setup, finished, Walker(origin, 1.0, 1.0, 1.0), now)),
         held=held,
-        hit=lanes.hit & ~begins,
+        hit=lanes.hit if dynamics.stops_at_target else lanes.hit & ~begins,
         memory=memory,
-        age=jnp.where(finished, 0, lanes.age),
-        switched=lanes.switched & ~finished,
+        age=jnp.where(finished, 0, lanes.age) if setup.walks else lanes.age,
+        switched=lanes.switched if setup.switches is None else lanes.switched & ~finished,
         origin=origin,
         left=lanes.left - finished,
         sums=sums,
@@ -129,7 +137,7 @@ def context_of(setup: Setup, lanes: Lanes) -> Context:
         state=now.state,
         rates=draw.once(dynamics.rates(now.state)),
         reward=reward,
-        hit=lanes.hit | (reward > 0),
+        hit=reward > 0 if dynamics.stops_at_target else lanes.hit | (reward > 0),
         weight=now.weight * now.discount[0].real / lanes.launch_weight,
         mode=jnp.where(lanes.steered & (lanes.left > 0), lanes.mode, -1),
         memory=lanes.memory,
@@ -146,7 +154,7 @@ def _offer_launch(setup: Setup, lanes: Lanes, walking: Array, stay: Array) -> La
             held=draw.where(first, now, lanes.held), flux=jnp.where(first, 1, lanes.flux)
         )
     scale = jnp.where(walking, now.weight * now.discount[0].real * stay, 0)
-    flux = modes.exit_flux(modes.keys(now.state)) * scale
+    flux = draw.once(modes.exit_flux(modes.keys(now.state)) * scale)
     stream, u = draw.uniform(lanes.stream)
     choice = draw.choose(flux, lanes.flux, u)
     taken = draw.once(choice.index < len(flux))
@@ -219,7 +227,7 @@ def decide(
         stop = jnp.where(faded, stop + events.sum(axis=0), stop)
         now = now._replace(spared=jnp.where(faded, 2 * spared, spared))
     stream, u = draw.uniform(lanes.stream)
-    event, chance, chance_to_stop = choice = choice or draw.choose(*draw.once((events, stop)), u)
+    event, chance, chance_to_stop = choice = choice or draw.choose(draw.once(events), stop, u)
     stops = event == len(rates)
 
     dead = busy & (total == 0) & (not setup.discounts)
