@@ -108,6 +108,20 @@ def test_a_cause_on_demand():
     assert answers(model) == close(by_hand((0, 0), moves, lambda state: state == (1, 2)))
 
 
+def test_a_cause_on_demand_strikes_before_the_units_are_called_on():
+    model = system("""
+        down = "grid and diesel"
+        parts.grid.failure_rate = 1
+        causes.surge = { on = "grid", affects = [{ parts = "diesel", units = 1 }] }
+        [parts.diesel]
+        count = 2
+        needed = 1
+        failure_rate = 0
+        dormant_when = "not grid"
+        fail_to_start = 0.2""")
+    assert solved(model, rare.Unavailability()) == close(0.2)
+
+
 BATTERY = """
 parts.grid = { within = "supply", failure_rate = 0.01, repair_rate = 2 }
 groups.supply.ride_through = 1.5

@@ -66,7 +66,7 @@ class _Standby:
         if self.stage is expr.ONE and bank.calls is expr.ZERO:
             return
         called = ~self.dormant & ((self.stage < 1) | (bank.calls >= 1))
-        called &= self.failures.layout.timetable.under_way
+        called &= self.failures.layout.timetable.under_way & ~expr.any_of(self.failures.due[bank])
         yield from at_once(f"{title} is called on", called, list(self._outcomes()), place)
         if self.in_turn:
             yield from self._one_by_one()

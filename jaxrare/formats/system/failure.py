@@ -71,11 +71,16 @@ class Outcome:
 
 
 class Failures:
-    """Makes the failure events of a layout."""
+    """Makes the failure events of a layout.
+
+    Attributes:
+        due: For each bank, when a cause `on` a condition is about to strike it.
+    """
 
     def __init__(self, layout: Layout, backlog: Backlog) -> None:
         self.layout, self.backlog, self.budget = layout, backlog, layout.budget
         self.duty = Duty(layout)
+        self.due: dict[Bank, list[Expr]] = collections.defaultdict(list)
         self._failing: dict[Bank, list[Expr]] = collections.defaultdict(list)
 
     def events(self) -> Iterator[Event]:
@@ -99,7 +104,10 @@ class Failures:
             on = layout.condition(cause.on, at, (*cause.key, "on")) & layout.timetable.under_way
             spent = layout.declare(f"{stem}_spent", 1, place, int(layout.holds_at_start(on)))
             start.updates[spent.value] = spent + 1
-            yield from self.at_once(f"{title} strikes", on & (spent < 1), [start], place)
+            outcomes, due = self._spread([start], place), on & (spent < 1)
+            for bank in {slot.bank for outcome in outcomes for slot, _ in outcome.hits}:
+                self.due[bank].append(due)
+            yield from self.at_once(f"{title} strikes", due, outcomes, place)
             rearmed = Outcome(updates={spent.value: spent - 1})
             yield from self.at_once(f"{title} is over", ~on & (spent >= 1), [rearmed], place)
             return
