@@ -118,16 +118,21 @@ class Choice(NamedTuple):
 
 
 def choose(
-    masses: Float[Array, "options lanes"], other: Float[Array, " lanes"], u: Float[Array, " lanes"]
+    masses: Float[Array, "options lanes"],
+    other: Float[Array, " lanes"],
+    u: Float[Array, " lanes"],
+    mass: Float[Array, " lanes"] | None = None,
 ) -> Choice:
     """Draw a row in proportion to `masses`, or index `len(masses)` in proportion to `other`.
 
     Each mass is rounded up to a whole number of about 2^30 tickets and one ticket is drawn. So
     the returned chances are those really sampled, in any precision, and none is below 1e-9.
     Where every mass is 0, the result is the last index.
+
+    Args:
+        mass: The sum of `masses`, up to rounding, if it is known.
     """
-    total = masses.sum(axis=0) + other
-    total = once(total)
+    total = once((masses.sum(axis=0) if mass is None else mass) + other)
     scale = once(_TICKETS / jnp.where(total > 0, total, 1))
     tickets = settled(jnp.ceil(masses * scale).astype(jnp.int32))
     spare = settled(jnp.where(total > 0, jnp.ceil(other * scale).astype(jnp.int32), 1))

@@ -154,6 +154,10 @@ class Proposal(eqx.Module):
 
         return jax.vmap(one, in_axes=(context.lane_axes(),), out_axes=-1)(context)
 
+    def _mass(self, context: Context) -> Array | None:
+        """The sum of the events' `_masses`, if it is known without making them."""
+        return None
+
     def _modes(self) -> Modes | None:
         """The failure modes that the proposal steers for one at a time, if it has any."""
         return None
@@ -191,6 +195,13 @@ def masses(proposal: Proposal, context: Context) -> tuple[Array, Array]:
         if "log_probabilities" in vars(parent):
             return Proposal._masses(proposal, context)
     return proposal._masses(context)
+
+
+def known_mass(proposal: Proposal, context: Context) -> Array | None:
+    """Its `_mass`, unless a subclass has changed the chances that this is the sum of."""
+    defined = (vars(parent) for parent in type(proposal).__mro__)
+    last = next(own for own in defined if "_masses" in own or "log_probabilities" in own)
+    return proposal._mass(context) if "_mass" in last else None
 
 
 def log_share(events: Array, stop: Array, event: Int[Array, " lanes"]) -> Array:

@@ -46,11 +46,10 @@ class Tally:
         if len(counts) > most:
             # The smallest groups are paired off, so that all stay of a like size.
             order, extra = np.argsort(counts, kind="stable"), len(counts) - most
-            into = np.empty(len(counts), int)
-            into[order] = np.concatenate([np.arange(extra) % most, np.arange(most)])
-            folded = np.zeros((most, sums.shape[1]), sums.dtype)
-            np.add.at(folded, into, sums)
-            sums, counts = folded, np.bincount(into, counts).astype(np.int64)
+            sums, counts = (whole.take(order, axis=0) for whole in (sums, counts))
+            for whole in (sums, counts):
+                np.add.at(whole[extra:], np.arange(extra) % most, whole[:extra].copy())
+            sums, counts = sums[extra:], counts[extra:]
         return Tally(sums, counts, self.transitions + other.transitions, self.hits + other.hits)
 
 

@@ -9,10 +9,13 @@ from jaxrare import api
 from jaxrare.engine.compiler import compiled
 from jaxrare.engine.dynamics import homing
 from jaxrare.engine.importance import chance_importance, distance_importance
+from jaxrare.engine.proposal import known_mass, masses
 from jaxrare.engine.table import Index
 from jaxrare.methods import registry
 from jaxrare.methods.biasing.selective_biasing import Bias2FailureBiasing
 from jaxrare.methods.zva.path_approximation import ZeroVarianceApproximation
+from jaxrare.samplers.cycles.lanes import new_lanes
+from jaxrare.samplers.cycles.step import context_of
 from jaxrare.structure import path_values
 from jaxrare.structure.subsystems import subsystems
 from tests.methods.models import exact, plant
@@ -154,3 +157,23 @@ def test_a_bad_option_is_named(method, options, cause):
 def test_zva_refuses_a_property_that_avoids_states(method):
     with pytest.raises(rare.UnsupportedError, match="avoid"):
         rare.estimate(plant(), rare.Property("P=? [ valves<3 U pumps=4 ]"), method=method)
+
+
+class Rescaled(rare.BalancedFailureBiasing):
+    def log_probabilities(self, context):
+        return super().log_probabilities(context)[0] + 1
+
+
+@pytest.mark.parametrize("method", ["bfb", "sfb"])
+def test_a_known_mass_is_the_sum_of_the_masses_and_is_not_inherited(method):
+    setup = registry.prepared(api.new_job(plant(), rare.Unavailability()), method).setup
+    states = np.indices((5, 4), np.int32).reshape(2, -1)
+    lanes = new_lanes(setup, states, np.ones(20), np.random.SeedSequence(0))
+
+    @compiled
+    def both(setup, lanes):
+        context = context_of(setup, lanes)
+        assert known_mass(Rescaled(), context) is None
+        return known_mass(setup.proposal, context), masses(setup.proposal, context)[0].sum(axis=0)
+
+    np.testing.assert_allclose(*both(setup, lanes), rtol=1e-14)

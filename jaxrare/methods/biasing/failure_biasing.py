@@ -49,15 +49,24 @@ class FailureBiasing(LanewiseProposal):
         """The relative chance of each event, given that the jump is a failure."""
         raise NotImplementedError
 
-    def _masses(self, context: Context) -> tuple[Array, Array]:
-        rates = context.rates
+    def _kinds(self, context: Context) -> list[tuple[Array, Array]]:
+        """For failures and then repairs: their share, and the sum of their relative chances."""
+        rates, is_failure = context.rates, context.is_failure
         p, rest = (jax.nn.sigmoid(sign * self.logit).astype(rates.dtype) for sign in (1, -1))
-        is_failure, among = context.is_failure, self._among_failures(context)
-        sums = jnp.where(is_failure, among, 0).sum(axis=0), jnp.where(is_failure, 0, rates).sum(0)
-        failures, repairs = (jnp.where(each > 0, each, 1) for each in sums)
-        each, scale = draw.once((p / failures, rest / repairs))
-        biased = jnp.where(is_failure, among * each, rates * scale)
+        failures = jnp.where(is_failure, self._among_failures(context), 0).sum(axis=0)
+        return [(p, failures), (rest, jnp.where(is_failure, 0, rates).sum(axis=0))]
+
+    def _masses(self, context: Context) -> tuple[Array, Array]:
+        rates, among = context.rates, self._among_failures(context)
+        each, scale = draw.once(
+            [share / jnp.where(total > 0, total, 1) for share, total in self._kinds(context)]
+        )
+        biased = jnp.where(context.is_failure, among * each, rates * scale)
         return jnp.where(context.hit, rates, biased), jnp.zeros_like(rates[0])
+
+    def _mass(self, context: Context) -> Array:
+        failures, repairs = (share * (total > 0) for share, total in self._kinds(context))
+        return jnp.where(context.hit, context.rates.sum(axis=0), failures + repairs)
 
 
 class SimpleFailureBiasing(FailureBiasing):

@@ -25,7 +25,7 @@ from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled, thoroughly
 from jaxrare.engine.driver import Call, level, repeat
-from jaxrare.engine.proposal import Context, Proposal, is_vetted, masses
+from jaxrare.engine.proposal import Context, Proposal, is_vetted, known_mass, masses
 from jaxrare.samplers.cycles.lanes import DEPTHS, Lanes, Setup, Walker
 from jaxrare.samplers.steered import Flaw
 
@@ -214,20 +214,25 @@ def decide(
     now, sums = lanes.now, lanes.sums
 
     events, stop = _walk_masses(setup, lanes, rates, total), jnp.zeros_like(total)
+    mass = None
     if proposal is not None and choice is None:
         if wanted is None:
             wanted = masses(proposal, context)
+            if (own := known_mass(proposal, context)) is not None:
+                mass = jnp.where(steered, own, events.sum(axis=0))
             starved = steered & (flaw == 0) & starves(proposal, context, *wanted)
             flaw = jnp.where(starved, Flaw.STARVED_EVENT.value, flaw)
         events, stop = draw.where(steered, wanted, (events, stop))
+    if mass is None:
+        mass = (events := draw.once(events)).sum(axis=0)
     if setup.discounts:
         at_point = jax.lax.stop_gradient(now.discount[1].real)
         spared = jnp.where(steered & ~lanes.hit, 1 / at_point, now.spared)
         faded = setup.reach * at_point * spared < _FADED
-        stop = jnp.where(faded, stop + events.sum(axis=0), stop)
+        stop = jnp.where(faded, stop + mass, stop)
         now = now._replace(spared=jnp.where(faded, 2 * spared, spared))
     stream, u = draw.uniform(lanes.stream)
-    event, chance, chance_to_stop = choice = choice or draw.choose(draw.once(events), stop, u)
+    event, chance, chance_to_stop = choice = choice or draw.choose(events, stop, u, mass)
     stops = event == len(rates)
 
     dead = busy & (total == 0) & (not setup.discounts)
