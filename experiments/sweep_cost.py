@@ -1,4 +1,4 @@
-"""What 50 points cost beside one cold estimate, and whether each is right.
+"""What a sweep costs beside one cold estimate, and whether each is right.
 
     python -m experiments.sweep_cost [CASE ...]
 
@@ -58,27 +58,37 @@ class Case(NamedTuple):
     common: str
     one: str
     many: str
-    exact: Callable[[dict[str, Any]], float]
+    exact: Callable[[dict[str, Any]], float] | None = None
 
 
 CASES = {
     "rates": Case(
-        "dds --const n=6,mu=1 --measure unavailability",
+        "dds --method learned --const n=6,mu=1 --measure unavailability",
         "--const lam=1/6000",
         f"--vary {_LAMS}",
         lambda row: dds_unavailability(6, row["point"]["lam"]),
     ),
     "rates-timed": Case(
-        "dds --const n=6,mu=1 --measure unreliability --time 840",
+        "dds --method learned --const n=6,mu=1 --measure unreliability --time 840",
         "--const lam=1/6000",
         f"--vary {_LAMS}",
         lambda row: dds_unreliability(6, row["point"]["lam"], 840),
     ),
     "times": Case(
-        "dds --const n=6,lam=1/6000,mu=1 --measure unreliability",
+        "dds --method learned --const n=6,lam=1/6000,mu=1 --measure unreliability",
         "--time 840",
         f"--time {_TIMES}",
         lambda row: dds_unreliability(6, _LAM, row["time"]),
+    ),
+    "trained": Case(
+        "dds_fcfs --const n=3,mu=1 --measure unavailability",
+        "--const lam=1/6000",
+        "--vary lam=1e-6..1e-3:32:log",
+    ),
+    "trained-timed": Case(
+        "dds_group_fcfs --const mu=1 --measure unreliability --time 840 --max-seconds 300",
+        "--const lam=1e-3",
+        "--vary lam=1e-6..1e-3:32:log",
     ),
     "solved": Case(
         "dds --const n=2,mu=1 --measure unreliability --time 840",
@@ -97,34 +107,33 @@ def _run(line: str) -> tuple[dict[str, Any], float]:
     with tempfile.TemporaryDirectory() as cache:
         before = spent()
         command = [sys.executable, "-m", "jaxrare", *line.split(), "--json"]
-        done = subprocess.run(
-            command, stdout=subprocess.PIPE, env=os.environ | {"XDG_CACHE_HOME": cache}, check=False
-        )
+        fresh = os.environ | {"XDG_CACHE_HOME": cache, "OPENBLAS_NUM_THREADS": "1"}
+        done = subprocess.run(command, stdout=subprocess.PIPE, env=fresh, check=False)
         return json.loads(done.stdout), spent() - before
 
 
 def main() -> None:
     if unknown := set(sys.argv[1:]) - CASES.keys():
         sys.exit(f"There is no case {min(unknown)}. Choose from {', '.join(CASES)}.")
-    print("| Case | One estimate, s | 50 points, s | Ratio | Promises | Largest error | Covered |")
+    print("| Case | One estimate, s | The sweep, s | Ratio | Promises | Largest error | Covered |")
     print("|---|---|---|---|---|---|---|")
     for name in sys.argv[1:] or CASES:
         case = CASES[name]
         _, one = _run(f"estimate {case.common} {case.one}")
         found, many = _run(f"sweep {case.common} {case.many}")
         rows = [row for row in found["results"] if row["status"] in ("converged", "exact")]
-        pairs = [(row, case.exact(row)) for row in rows]
-        worst = max(abs(row["value"] / exact - 1) for row, exact in pairs)
-        covered = sum(
-            row["interval"][0] <= exact * (1 + 1e-12) and exact * (1 - 1e-12) <= row["interval"][1]
-            for row, exact in pairs
-        )
+        worst, covered = "-", "-"
+        if case.exact:
+            pairs = [(row["value"], row["interval"], case.exact(row)) for row in rows]
+            worst = f"{max(abs(value / exact - 1) for value, _, exact in pairs):.0e}"
+            held = (a <= x * (1 + 1e-12) and x * (1 - 1e-12) <= b for _, (a, b), x in pairs)
+            covered = str(sum(held))
         cells = (
             f"{one:.1f}",
             f"{many:.1f}",
             f"{many / one:.1f}",
             len(rows),
-            f"{worst:.0e}",
+            worst,
             covered,
         )
         print(f"| `{name}` | {' | '.join(map(str, cells))} |", flush=True)

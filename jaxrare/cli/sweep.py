@@ -40,7 +40,7 @@ def sweep(
     distribution is printed. Beside --vary, a model's uncertain values give one at each point.
     """
     from jaxrare.cli import request, results, spans, terminal
-    from jaxrare.studies import sweep_result
+    from jaxrare.studies import sweep_result, variants
     from jaxrare.studies import sweeps as studies
 
     hours_per_unit = functools.cache(lambda: request.read(subject).model.hours_per_unit)
@@ -70,7 +70,7 @@ def sweep(
     try:
         with _sigterm_as_ctrl_c(), terminal.progress_bar("sweep") as progress:
             found = studies.sweep(
-                lambda values: read(values).model if values else ask.model,
+                variants.maker(ask.model, lambda values: read(values).model, grid),
                 ask.questions,
                 grid,
                 uncertain=laws or None,

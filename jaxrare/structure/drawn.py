@@ -42,10 +42,14 @@ class Drawn:
                 others.append(clock.keep)
                 tied = clock.law in ("uniform", "hyperexponential")  # by an order, or by a sum
                 (others if tied else numbers).extend(clock.arguments.values())
-        if any(map(self.moves, others)):
+        moving = list(filter(self.moves, others))
+        inner = (a for node in expr.walk(moving) if node.stateful for a in node.args)
+        # A test of the parameters alone, such as `mu > 0`, must come out the same.
+        tests = [t for t in dict.fromkeys([*moving, *inner]) if self.moves(t) and not t.stateful]
+        if any(test.kind != "bool" for test in tests):
             raise UnsupportedError("an uncertain value does more than set a rate")
         usable = np.ones(self._count, bool)
-        for column in map(self.column, self.factors(numbers)):
+        for column in map(self.column, [*tests, *self.factors(numbers)]):
             usable &= np.isfinite(column) & (np.sign(column) == np.sign(column[0]))
         self.usable = usable[1:]
 

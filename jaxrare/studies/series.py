@@ -19,8 +19,16 @@ from jaxrare.samplers.job import Job
 if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
     from jaxrare.samplers.cycles.retimed import SharedPaths
+    from jaxrare.samplers.particles.pilot import Pilot
 
 _PILOT_SEED = 2**20  # no method's own pilot has it
+
+
+def key_of(job: Job) -> tuple[str, str]:
+    """The same for jobs that differ only in their rates and their horizon."""
+    query = job.query
+    question = digest([query.target, query.avoid, query.reward], query.ask, query.earliest)
+    return (query.model or job.model).structure_hash, question
 
 
 @dataclasses.dataclass
@@ -49,6 +57,7 @@ class Series:
 
     Attributes:
         run: The latest.
+        pilot: Its particles, if it had any.
     """
 
     def __init__(
@@ -56,6 +65,7 @@ class Series:
     ) -> None:
         self.method, self.options, self.share_paths = method, options, share_paths
         self.run: Run | None = None
+        self.pilot: Pilot | None = None
         self._known: dict[Any, _Known] = {}
 
     def answer(self, job: Job) -> Result:
@@ -65,10 +75,8 @@ class Series:
         return self._follow(job).result
 
     def _follow(self, job: Job) -> Run:
-        job, query = job.anew(), job.query
-        question = digest([query.target, query.avoid, query.reward], query.ask, query.earliest)
-        key = ((query.model or job.model).structure_hash, question)
-        known, reused = self._known.setdefault(key, _Known()), False
+        job = job.anew()
+        known, reused = self._known.setdefault(key_of(job), _Known()), False
 
         def build(method: Method, job: Job) -> Estimator:
             nonlocal reused
@@ -91,6 +99,7 @@ class Series:
             plan.routes[1 : place + 1] = [simulation, again]
         self.run = plan.run()
         estimator, pilot = self.run.estimator, plan.simulations.exploration.made
+        self.pilot = pilot
         if isinstance(estimator, Estimator) and not estimator.compiles:
             known.simulated = False
         elif pilot and self.run.result.status.is_promise:

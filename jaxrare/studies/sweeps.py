@@ -13,22 +13,23 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from jaxrare import files
-from jaxrare.errors import InvalidInputError, TooLargeError, UnsupportedError
+from jaxrare.errors import InvalidInputError, TooLargeError
 from jaxrare.formats import units
 from jaxrare.formats.constants import constant_value
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import MEASURES, Measure, Property, TimedMeasure
-from jaxrare.model.model import Model, digest
+from jaxrare.model.model import Model
 from jaxrare.results.complement import turned
 from jaxrare.results.distribution import Distribution
-from jaxrare.results.result import Interrupted, Result, Status
-from jaxrare.run import routes, targets
+from jaxrare.results.result import Result
+from jaxrare.run import targets
 from jaxrare.samplers.job import Job, Progress, new_job
 from jaxrare.stats.uncertain import Derived
 from jaxrare.structure import safety
-from jaxrare.studies.journal import Journal, key_of
+from jaxrare.studies import sweep_run
 from jaxrare.studies.series import Series
 from jaxrare.studies.sweep_result import Point, Sweep
+from jaxrare.studies.sweep_run import SweepInterrupted, Task
 from jaxrare.studies.uncertainty import study
 from jaxrare.studies.uncertainty.answers import at as _at
 from jaxrare.studies.uncertainty.study import Study
@@ -38,18 +39,11 @@ if TYPE_CHECKING:
     from jaxrare.engine.proposal import Proposal
 
 Question: TypeAlias = Measure | Property
-_Task: TypeAlias = tuple[dict[str, Any], Job, targets.Target | None]
+
 
 MOST_POINTS = 100_000
 _DRAWS = 100
-
-
-class SweepInterrupted(KeyboardInterrupt):
-    """Ctrl-C during a sweep. `result` holds the points so far."""
-
-    def __init__(self, result: Sweep) -> None:
-        super().__init__()
-        self.result = result
+_QUICK_CHECK = 0.03  # seconds
 
 
 def curve(
@@ -164,17 +158,17 @@ def sweep(
     else:
         grid, model, shown = _grid(model, {} if vary is None else vary, len(questions))
 
-    tasks: list[_Task] = []
+    tasks: list[Task] = []
     for values in grid:  # every fault that can be found quickly is found before any point is run
         with _at(values):
             own = _model_at(model, {name: v for name, v in values.items() if name not in stated})
             own = own.with_parameters({name: values[name] for name in stated}) if stated else own
-            safety.check_model(own)
         for question in questions:
             job = new_job(own, question, paths=paths, seed=seed, **budget)
             tasks.append(
                 (values, job, None if target is None else targets.Target.read(target, job))
             )
+    _check_early(tasks[:: len(questions)])
     targets.require_one_measure(target, (job.query for _, job, _ in tasks))
     if not (laws or at_means):
         if draws is not None and not any(job.model.uncertain for _, job, _ in tasks):
@@ -188,8 +182,8 @@ def sweep(
             files.require_replaceable(
                 checkpoint, None, {f for t in tasks for f in t[1].model.files}
             )
-            journal = _journal(checkpoint, series, tasks)
-        points = _run(series, tasks, len(questions), progress, journal, spent)
+            journal = sweep_run.journal_of(checkpoint, series, tasks)
+        points = sweep_run.run(series, tasks, len(questions), progress, journal, spent)
     if laws:
         return Sweep(
             points, _distribution(points, study.scores_of(laws, len(grid), seed), tasks[0])
@@ -197,6 +191,24 @@ def sweep(
     if draws:
         points = _with_draws(points, tasks, questions, draws, series, progress).points
     return Sweep(points, units=shown)
+
+
+def _check_early(tasks: Sequence[Task]) -> None:
+    """Each structure and each corner of the grid; and the other points too, if that is quick.
+
+    Every point that is run has its own check later.
+    """
+    every = [values for values, *_ in tasks]
+    ends = {n: (min(v[n] for v in every), max(v[n] for v in every)) for n in every[0]}
+    seen, slow = set[str](), False
+    for values, job, _ in tasks:
+        is_corner = all(value in ends[name] for name, value in values.items())
+        if is_corner or not slow or job.model.structure_hash not in seen:
+            began = time.monotonic()
+            with _at(values):
+                safety.check_model(job.model)
+            slow = bool(seen) and time.monotonic() - began > _QUICK_CHECK
+            seen.add(job.model.structure_hash)
 
 
 def _stated(model: Any, values: dict[str, Any]) -> dict[str, Any]:
@@ -312,74 +324,7 @@ def _model_at(model: Any, values: dict[str, Any]) -> Model:
     return own.with_parameters(values)
 
 
-def _journal(path: files.FilePath, series: Series, tasks: list[_Task]) -> Journal:
-    (_, job, target), method = tasks[0], series.method
-    if not isinstance(method, str):
-        import jax
-
-        leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(method)]
-        method = f"{type(method).__name__} {digest([], leaves)}"
-    settings = {name: getattr(job, name) for name in ("rel_error", "confidence", "paths", "seed")}
-    settings |= {"method": method, "options": {k: str(v) for k, v in series.options.items()}}
-    settings["target"] = target and [target.limit, target.at_most]
-    return Journal(path, settings, {key_of(job.model, job.query) for _, job, _ in tasks})
-
-
-def _run(
-    series: Series,
-    tasks: list[_Task],
-    questions: int,
-    progress: Callable[[Progress], None] | None,
-    journal: Journal | None,
-    spent: float,
-) -> tuple[Point, ...]:
-    # Within one model the longest horizon goes first, since its paths serve the shorter ones.
-    order = sorted(
-        range(len(tasks)), key=lambda k: (k // questions, -(tasks[k][1].query.time or 0))
-    )
-    points: dict[int, Point] = {}
-    refusals = []
-
-    def report(now: Progress) -> None:
-        if progress:
-            phase = f"point {len(points) + 1} of {len(tasks)}, {now.phase}"
-            progress(dataclasses.replace(now, phase=phase, done=len(points) / len(tasks)))
-
-    keys = [key_of(job.model, job.query) if journal else "" for _, job, _ in tasks]
-    for number, (values, job, _) in enumerate(tasks):
-        if journal and (kept := journal.find(keys[number], job.max_seconds)):
-            points[number] = Point(values, kept)
-    try:
-        for number in (k for k in order if k not in points):
-            values, job, target = tasks[number]
-            job = dataclasses.replace(job, progress=report, began=time.monotonic() - spent)
-            spent, covered = 0.0, True
-            try:
-                with _at(values):
-                    result = series.answer(job)
-            except UnsupportedError as refusal:
-                refusals.append(refusal)
-                result, covered = _refused(job, series.method, refusal), False
-            except Interrupted as interruption:
-                points[number] = Point(values, targets.with_verdict(job, interruption.result, None))
-                raise
-            points[number] = Point(values, result := targets.with_verdict(job, result, target))
-            if journal and covered:
-                journal.add(keys[number], job.max_seconds, result)
-    except KeyboardInterrupt:
-        raise SweepInterrupted(Sweep(tuple(points[k] for k in sorted(points)))) from None
-    if len(refusals) == len(tasks):
-        raise refusals[0]
-    return tuple(points[k] for k in sorted(points))
-
-
-def _refused(job: Job, method: str | Proposal, refusal: UnsupportedError) -> Result:
-    name = method if isinstance(method, str) else type(method).__name__
-    advice = f"No estimate can be made: {refusal.cause}. {refusal.hint}".strip()
-    return routes.unanswered(job, name, Status.UNSETTLED, advice)
-
-
-def _distribution(points: Sequence[Point], scores: Any, task: _Task) -> Distribution:
+def _distribution(points: Sequence[Point], scores: Any, task: Task) -> Distribution:
     """The points share a seed, so their own errors are not taken to cancel."""
     _, job, target = task
     results = [point.result.complement or point.result for point in points]
@@ -391,7 +336,7 @@ def _distribution(points: Sequence[Point], scores: Any, task: _Task) -> Distribu
 
 def _with_draws(
     points: Sequence[Point],
-    tasks: list[_Task],
+    tasks: list[Task],
     questions: list[Question],
     draws: int,
     series: Series,

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jaxrare.errors import JaxrareError
 from jaxrare.model.model import Model
+
+_MOST_NAMES = 4  # of a grid whose corners are few
 
 
 class Variants:
@@ -36,6 +41,40 @@ class Variants:
         return made.with_parameters({n: model.parameters[n] for n in kept if n not in values})
 
 
+def maker(
+    first: Model, read: Callable[[dict[str, Any]], Model], grid: Mapping[str, Sequence[Any]]
+) -> Callable[[dict[str, Any]], Model]:
+    """The model at a point of a grid. It is read again only if more than parameters change.
+
+    The corners are read in any case, so that the reader checks the values' range.
+    """
+
+    def anew(values: dict[str, Any]) -> Model:
+        return read(values) if values else first
+
+    def moved(values: dict[str, Any]) -> Model:
+        return first.with_parameters(values) if values.keys() == grid.keys() else anew(values)
+
+    if (
+        not 0 < len(grid) <= _MOST_NAMES
+        or not grid.keys() <= first.parameters.keys() - first.uncertain.keys()
+    ):
+        return anew
+    with contextlib.suppress(JaxrareError):  # it is raised again at its point
+        corners = itertools.product(*({min(values), max(values)} for values in grid.values()))
+        ends = (dict(zip(grid, corner, strict=True)) for corner in corners)
+        pairs = ((read(values), moved(values)) for values in ends)
+        if all((_shape(a), a.parameters) == (_shape(b), b.parameters) for a, b in pairs):
+            return moved
+    return anew
+
+
+def _shape(model: Model) -> tuple[Any, ...]:
+    pays = (tree for pay in model.rewards.values() for tree in (pay.rate, *pay.impulses.values()))
+    trees = [*model.labels.values(), *model.formulas.values(), *pays]
+    return model.structure_hash, list(model.parameters), list(map(id, trees))
+
+
 def power_laws(
     make: Callable[[float], Model], values: Sequence[float]
 ) -> dict[str, tuple[float, int]] | None:
@@ -51,14 +90,7 @@ def power_laws(
         return None
     first, *others = models = [make(value) for value in values]
 
-    def shape(model: Model) -> tuple[Any, ...]:
-        pays = (
-            tree for pay in model.rewards.values() for tree in (pay.rate, *pay.impulses.values())
-        )
-        trees = [*model.labels.values(), *model.formulas.values(), *pays]
-        return model.structure_hash, list(model.parameters), list(map(id, trees))
-
-    if any(shape(model) != shape(first) for model in others):
+    if any(_shape(model) != _shape(first) for model in others):
         return None
     found = {}
     for name in first.parameters:

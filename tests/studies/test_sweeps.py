@@ -14,10 +14,13 @@ from jaxrare.samplers.cycles.retimed import EARLIEST, EarlierContour
 from jaxrare.samplers.estimator import Review
 from jaxrare.samplers.job import new_job
 from jaxrare.stats import uncertain
+from jaxrare.structure.drawn import Drawn
 from jaxrare.studies import sweeps
 from jaxrare.studies.series import Series
 from jaxrare.studies.sweep_result import Point
+from jaxrare.studies.transfer import reweighing
 from tests.report import models
+from tests.studies.plants import shared_repairer
 from tests.support import assert_matches
 
 MODEL = models.triple()
@@ -118,6 +121,31 @@ def test_a_constant_that_shapes_the_model_makes_it_anew():
         sweeps.sweep(load({"n": 2}), rare.Unreliability(840), {"n": [1]}).results[0].value
         == found.results[0].value
     )
+
+
+def test_the_particles_of_a_few_points_serve_those_between_them():
+    model, values = shared_repairer(), {"lam": np.geomspace(1e-6, 1e-3, 17)}
+    found = rare.sweep(model, rare.Unavailability(), values, method="particles", rel_error=0.007)
+    assert sum("another point" not in result.plan[0].route for result in found.results) <= 5
+    for point in found.points:
+        exact = rare.solve(model.with_parameters(point.values), rare.Unavailability()).value
+        assert_matches(point.result, exact)
+
+
+def test_shared_particles_that_miss_the_far_end_do_not_count(monkeypatch):
+    def wrong(estimator, sets, real=reweighing.Reweighing):
+        return real(estimator, [{**each, "mu": 1.05 * each["mu"]} for each in sets])
+
+    monkeypatch.setattr(reweighing, "Reweighing", wrong)
+    values = {"lam": np.geomspace(1e-3, 2e-3, 9)}
+    found = rare.sweep(shared_repairer(), rare.MTTF(), values, method="particles")
+    assert not any("another point" in result.plan[0].route for result in found.results)
+
+
+def test_a_test_of_a_parameter_must_come_out_alike_for_points_that_share():
+    model = rare.load("dds", constants={"n": 2, "lam": 1e-4, "mu": 1})  # its guards read `mu>0`
+    drawn = Drawn(model, new_job(model, rare.MTTF()).query, {"mu": np.array([2.0, 0.0])})
+    assert drawn.usable.tolist() == [True, False]
 
 
 def test_values_and_horizons_take_units(tmp_path):

@@ -67,7 +67,7 @@ class TimeFree(Step):
 
 
 class Transforms:
-    """Follows generations at other discounts, or under other rates: one in each column.
+    """Follows generations at other discounts: one in each column.
 
     Attributes:
         sums: By owner, by what is scored, and by column.
@@ -77,30 +77,25 @@ class Transforms:
         self.step, self.nodes, self._ratios = step, nodes, np.ones((1, 1))
         self.sums = np.zeros((owners, scores, len(nodes)), nodes.dtype)
 
-    def factors(self, generation: Generation) -> tuple[np.ndarray, Any]:
-        """On each particle's stay; and, as a function of some jumps, on those."""
+    def _factors(self, generation: Generation) -> np.ndarray:
+        """On each particle's stay."""
         total = generation.rates.sum(axis=0)[:, None]
         pace = self.step.chain.pace(generation.particles.state)[:, None]
         own = total + self.step.discount * pace
-        return np.where(own > 0, own, 1) / np.where(own > 0, total + self.nodes * pace, 1), None
+        return np.where(own > 0, own, 1) / np.where(own > 0, total + self.nodes * pace, 1)
 
     def add(self, generation: Generation) -> None:
-        stay, of_jumps = self.factors(generation)
+        stay = self._factors(generation)
         ratios, scores, jumps = self._ratios * stay, generation.scores, generation.jumps
         sums = self.sums.reshape(-1, len(self.nodes))
         place = generation.particles.owner[scores.source] * self.sums.shape[1] + scores.target
-        sums += _carried(scores, place, len(sums), ratios, of_jumps)
+        sums += _carried(scores, place, len(sums), ratios)
         weights = np.bincount(jumps.target, jumps.weight)
         shares = jumps._replace(weight=jumps.weight / weights[jumps.target])
-        self._ratios = _carried(shares, jumps.target, len(weights), ratios, of_jumps)
+        self._ratios = _carried(shares, jumps.target, len(weights), ratios)
 
 
-def _carried(
-    jumps: Jumps, into: np.ndarray, size: int, ratios: np.ndarray, of_jumps: Any
-) -> np.ndarray:
+def _carried(jumps: Jumps, into: np.ndarray, size: int, ratios: np.ndarray) -> np.ndarray:
     from scipy import sparse
 
-    source = jumps.source
-    if of_jumps is not None:
-        ratios, source = ratios[source] * of_jumps(jumps), np.arange(len(source))
-    return sparse.coo_array((jumps.weight, (into, source)), (size, len(ratios))) @ ratios
+    return sparse.coo_array((jumps.weight, (into, jumps.source)), (size, len(ratios))) @ ratios

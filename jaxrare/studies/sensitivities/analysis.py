@@ -119,9 +119,12 @@ def _from_paths(
     found = dict.fromkeys(room, differences.exactly_zero(run.result.value))
     names, compiles = [name for name in room if name in read], run.estimator.compiles
     from jaxrare.studies.sensitivities import by_particles, by_sampling
+    from jaxrare.studies.transfer import reweighing
     from jaxrare.studies.transfer.nearby import mover
 
-    if job.model.has_clocks or not (compiles or by_particles.covers(run.estimator, len(names))):
+    if job.model.has_clocks or not (
+        compiles or 2 * len(names) <= reweighing.most_sets(run.estimator)
+    ):
         wide = smoothness(job.query.model or job.model, job.query, by_sampling.ROOMS).room
         build = mover(run) or functools.partial(registry.build, method)
         with run.phase("sample"):

@@ -6,85 +6,35 @@ import contextlib
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxrare.deadline import CancelledError
-from jaxrare.model.arithmetic import Arithmetic
-from jaxrare.model.program import Program
 from jaxrare.results.result import Sensitivity
 from jaxrare.samplers.job import Job
-from jaxrare.samplers.particles.ensemble import ENDS, LENGTH, STAY, Generation, Jumps
-from jaxrare.samplers.particles.estimator import Ensembles, rows
-from jaxrare.samplers.particles.time_free import TimeFree, Transforms
+from jaxrare.samplers.particles.estimator import Ensembles
 from jaxrare.stats.tally import Tally, summarise
+from jaxrare.studies.transfer.reweighing import Reweighing
 
 _SEED = 2**16 + 3  # a use that no tuning has
 _STEP = 1e-3  # as a share of how far the parameter can move smoothly
-_MOST_COLUMNS = 2000
 _FEWEST = 48  # replications
-
-
-class _Variants(Transforms):
-    """Has a column for each node under each of several sets of parameters."""
-
-    def __init__(
-        self, step: TimeFree, nodes: np.ndarray, owners: int, programs: list[Program]
-    ) -> None:
-        super().__init__(step, np.tile(nodes, len(programs)), owners, ENDS + step.origins)
-        self._programs, self._each = programs, len(nodes)
-
-    def factors(self, generation: Generation) -> tuple[np.ndarray, Any]:
-        state, events = generation.particles.state, len(generation.rates)
-        found = np.stack([program(state) for program in self._programs], axis=-1)
-        own = np.vstack([generation.rates, self.step.earnings(state)])
-        pace, totals = (
-            self.step.chain.pace(state)[:, None],
-            found[:events].sum(axis=0).repeat(self._each, axis=1),
-        )
-        base = own[:events].sum(axis=0)[:, None] + self.step.discount * pace
-
-        def of_jumps(jumps: Jumps) -> np.ndarray:
-            row = np.where(jumps.event == STAY, events + (jumps.target == LENGTH), jumps.event)
-            plain = (jumps.event == STAY) & (jumps.target > LENGTH) | (own[row, jumps.source] == 0)
-            ratios = found[row, jumps.source] / np.where(plain, 1, own[row, jumps.source])[:, None]
-            return np.where(plain[:, None], 1, ratios).repeat(self._each, axis=1)
-
-        return np.where(base > 0, base, 1) / np.where(
-            base > 0, totals + self.nodes * pace, 1
-        ), of_jumps
-
-
-def covers(estimator: Ensembles, parameters: int) -> bool:
-    if not isinstance(estimator.step, TimeFree):
-        return False
-    return 2 * parameters * len(estimator.columns.nodes) <= _MOST_COLUMNS
 
 
 def sensitivities(
     job: Job, estimator: Ensembles, room: Mapping[str, float], answer: float
 ) -> dict[str, Sensitivity]:
     """Draw until every elasticity has twice the job's error, or the time is up."""
-    step = estimator.step
-    assert isinstance(step, TimeFree)
-    nodes, model = estimator.columns.nodes, step.chain.model
-    programs, trees = [], [*step.chain.rate_trees, *step.earned]
-    for name, side in itertools.product(room, (1, -1)):
-        moved = {**model.parameters, name: model.parameters[name] * (1 + side * _STEP * room[name])}
-        programs.append(Program(trees, model.rows, Arithmetic(moved, model.spans), "real"))
-    tally, found, count = None, {}, estimator.first_chunk
+    values = job.model.parameters
+    sides = itertools.product(room, (1, -1))
+    moved = Reweighing(
+        estimator, [{n: values[n] * (1 + side * _STEP * room[n])} for n, side in sides]
+    )
+    tally, found = None, {}
     with contextlib.suppress(CancelledError):
         for number in itertools.count():
-            variants = _Variants(step, nodes, count * step.origins, programs)
-            for generation in estimator.generations(
-                estimator.selection(job.tuning_seed(_SEED, number), count)
-            ):
-                variants.add(generation)
-            sums = np.hstack(
-                [rows(each, count) for each in np.split(variants.sums, len(programs), axis=2)]
-            )
-            chunk = Tally(sums, np.ones(count, np.int64))
+            each = moved.sample(job.tuning_seed(_SEED, number))
+            chunk = Tally(np.hstack([one.sums for one in each]), each[0].counts)
             if (tally := tally + chunk if tally else chunk).paths >= _FEWEST:
                 found = _read(job, estimator, tally, room, answer)
                 if not any(each.note for each in found.values()):
