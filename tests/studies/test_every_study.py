@@ -27,7 +27,8 @@ def pair(clocks):
         plant.event("begin", when=(x > 0) & ~half, rate=2 / mttr, then={half: True})
         plant.event("repair", when=half, rate=2 / mttr, then={x: x - 1, half: False})
     plant.reward("cost", rate=rare.where(x == 2, 100, 0))
-    return plant.build(down=x == 2)
+    plant.reward("unserved", rate=rare.where(x == 2, 30, 0))
+    return dataclasses.replace(plant.build(down=x == 2), hours_per_unit=1.0)
 
 
 EXACT, U = pair(False), rare.Unavailability()
@@ -64,6 +65,39 @@ def assert_right(result, value):
 def test_every_measure(way, name):
     model, settings = way
     assert_right(rare.estimate(model, QUESTIONS[name], **settings), exact(QUESTIONS[name]))
+
+
+@pytest.mark.parametrize("name", MEASURES)
+@pytest.mark.parametrize("route", ["solved", "particles"])
+def test_each_measure_in_each_study(route, name):
+    (model, settings), measure = WAYS[route], QUESTIONS[name]
+    better, old, new = {"mttr": 2.0}, exact(measure), exact(measure, mttr=2.0)
+    near = {"rel": 3 * settings.get("rel_error", 1e-6), "abs": 0}
+
+    slope = rare.estimate(model, measure, sensitivities=True, **settings)
+    found = (slope.complement or slope).sensitivities["mttr"]
+    elasticity = math.log(exact(measure, mttr=5.005) / exact(measure, mttr=4.995)) / 2e-3
+    assert abs(found.elasticity - elasticity) < 4 * found.elasticity_error + 1e-4
+
+    why = rare.explain(model, measure, **settings | {"method": "particles"})
+    assert [round(mode.share, 2) for mode in why.modes] == [1]
+    change = rare.diff(model, model.with_parameters(better), measure, causes=False, **settings)
+    assert change.ratio.value == pytest.approx(new / old, **near)
+    choice = rare.choose(model, measure, among=[rare.Option("quick", 5, better)], **settings)
+    assert [each.options for each in choice.frontier] == [(), ("quick",)]
+
+    middle = math.sqrt(old * new)
+    limit = 1 - middle if slope.complement else middle
+    points = rare.sweep(model, measure, {"mttr": [5, 2]}, target=limit, **settings).points
+    assert [point.result.target.verdict for point in points] == ["not_met", "met"]
+    side = "at_least" if slope.complement or name == "mttf" else "at_most"
+    narrow = dataclasses.replace(
+        model, uncertain={"mttr": Uncertain("uniform", (4.9, 5.1), "mttr")}
+    )
+    needs = [rare.Requirement(measure, **{side: limit})]
+    (check,) = rare.verify(narrow, needs, draws=40, **settings).checks
+    figures = check.distribution.complement or check.distribution
+    assert (check.verdict, figures.mean.value) == ("not_met", pytest.approx(old, rel=0.05))
 
 
 @pytest.mark.parametrize("name", ["mean_down_time", "mttf", "unreliability", "cumulative_reward"])
