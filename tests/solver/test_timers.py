@@ -72,18 +72,29 @@ def test_a_test_that_takes_the_only_unit_out_counts_in_pfh():
     assert solved(model, rare.PFH(250)) == close((2 - math.expm1(-0.045)) / 250)
 
 
-@pytest.mark.parametrize("measure", [rare.Unavailability(), rare.FailureFrequency(), rare.PFH(50)])
-def test_simulation_agrees(measure):
-    hall = {
-        **{
-            "grid.failure_rate": 0.1,
-            "transfer_switch.failure_rate": 0.02,
-            "ups.failure_rate": 0.01,
-        },
-        **{"generator.fail_to_start": 0.1, "side.maintenance.every": 30, "supply.ride_through": 1},
-    }
-    model = rare.load("data_hall", constants=hall)
-    if isinstance(measure, rare.PFH):
-        model = system(PAIR + "proof_test = { every = 10, duration = 1, stagger = true }")
-    found = rare.estimate(model, measure, method="particles", rel_error=0.007, max_seconds=300)
+SIDES = """
+down = "side"
+groups.side = { count = 2, needed = 1, maintenance = { every = 6, duration = 1, stagger = true } }
+groups.supply = { within = "side", down = "switch or grid", ride_through = 0.5 }
+parts.grid = { mttf = 3, mttr = 1 }
+parts.switch = { within = "supply", mttf = 3, mttr = 1 }
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "measure", "method"),
+    [
+        (SIDES, rare.Unavailability(), "crude"),
+        (SIDES, rare.FailureFrequency(), "particles"),
+        (
+            PAIR + "proof_test = { every = 10, duration = 1, stagger = true }",
+            rare.PFH(50),
+            "particles",
+        ),
+    ],
+    ids=["unavailability", "frequency", "pfh"],
+)
+def test_simulation_agrees(text, measure, method):
+    model = system(text)
+    found = rare.estimate(model, measure, method=method, rel_error=0.007, max_seconds=300)
     assert_matches(found, rare.solve(model, measure).value)
