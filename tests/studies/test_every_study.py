@@ -90,6 +90,8 @@ def test_each_measure_in_each_study(route, name):
     limit = 1 - middle if slope.complement else middle
     points = rare.sweep(model, measure, {"mttr": [5, 2]}, target=limit, **settings).points
     assert [point.result.target.verdict for point in points] == ["not_met", "met"]
+    if route != "solved":  # `test_draws` has them with clocks, where each takes a while
+        return
     side = "at_least" if slope.complement or name == "mttf" else "at_most"
     narrow = dataclasses.replace(
         model, uncertain={"mttr": Uncertain("uniform", (4.9, 5.1), "mttr")}
@@ -116,10 +118,11 @@ def test_sensitivities(way, name):
         )
 
 
-def test_causes(way):
+@pytest.mark.parametrize("name", ["unavailability", "failure_frequency"])
+def test_causes(way, name):
     model, settings = way
-    found = rare.explain(model, U, **settings | {"method": "particles"})
-    assert_right(found.result, exact())
+    found = rare.explain(model, QUESTIONS[name], **settings | {"method": "particles"})
+    assert_right(found.result, exact(QUESTIONS[name]))
     assert [(mode.name, round(mode.share, 2)) for mode in found.modes] == [("x=2", 1)]
 
 

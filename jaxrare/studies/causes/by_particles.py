@@ -44,14 +44,15 @@ class ParticleShares:
 
     def _marked(self, generation: Generation, regimes: RegimeShares) -> Generation:
         step, state = self._estimator.step, generation.particles.state
-        gains = taken(generation.scores, np.flatnonzero(generation.scores.target == GAIN))
+        scores = generation.scores
+        gains = taken(scores, np.flatnonzero((scores.target == GAIN) & (scores.weight != 0)))
         parts = [regimes.add(generation)[gains.source][:, self._regimes].T]
         if self._causes:
             failed = state[:, gains.source]
-            if step.watches:  # the state that the jump led to
-                failed = step.chain.successors(
-                    failed, np.minimum(gains.event, len(step.chain.events) - 1)
-                )
+            # Where a jump scores, it is the state that it led to. With clocks, some only wait.
+            jumped = step.watches & (gains.event >= 0) & (gains.event < len(step.chain.events))
+            if jumped.any():
+                failed[:, jumped] = step.chain.successors(failed[:, jumped], gains.event[jumped])
             modes, bearing = self._causes.of(failed)
             parts += [modes, self._causes.involved(failed, bearing)]
         cause, gain = np.nonzero(part := np.vstack(parts))
