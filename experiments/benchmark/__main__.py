@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from experiments.benchmark import gpu, limits, peers, release, scram, sections
+from experiments.benchmark import gpu, industrial, limits, peers, release, scram, sections
 from experiments.benchmark.harness import Bench
 from jaxrare.run.workers import cores
 
@@ -25,6 +25,8 @@ SECTIONS = {
     "easy": peers.easy,
     "hard": peers.hard,
     "trees": scram.trees,
+    "industrial": industrial.answers,
+    "transitions": industrial.transitions,
     "scale": sections.scale,
     "memory": sections.memory,
     "limits": limits.limits,
