@@ -69,6 +69,7 @@ class Pilot:
         self._step = step = SparseStep(timing, sparse, modules)
         warm_up, settled = self._settle()
         tail, self._doubt = coupling.tail_of_waits(timing, modules)
+        collapses, self._waits = coupling.crowding(timing, modules, self._rng)
         scheduler = Scheduler(
             modules,
             sets,
@@ -76,14 +77,14 @@ class Pilot:
             crossing=crossing,
             at_horizon=query.ask is Ask.INSTANT,
             tail=tail,
+            queues=self._waits,
         )
         down = None if sets.is_monotone else setting.chain.program([condition], "bool")
         self.estimator = Implicants(step, scheduler, warm_up, settled, down, _LOOKS)
         each = sparse.start.nbytes + len(modules.origin) + 60 * len(step.clocks.events)
         self._lanes = int(np.clip(_BYTES / each, _FEWEST_LANES, _MOST_LANES))
-        self._rough = self._chance = math.nan
+        self._rough = self._chance = self._culprits = math.nan
         self._tune()
-        collapses, self._waits = coupling.crowding(timing, modules, self._rng)
         self._boost = scheduler.highest / scheduler.usual
         if collapses:
             self._doubt = "its repairs fall behind when many parts have failed"
@@ -91,6 +92,10 @@ class Pilot:
             1 if self._boost > _BOOST else _BOOST
         ):
             self._doubt = "its failure rates depend strongly on other parts"
+        elif self._waits and coupling.is_blocked(
+            modules, scheduler.usual_stay, self._culprits, timing.horizon
+        ):
+            self._doubt = "a rare and long repair can hold up the others"
 
     def _settle(self) -> tuple[float, np.ndarray]:
         """The warm-up, or 0 if the walks go to the horizon; and the lives that need none."""
@@ -155,6 +160,7 @@ class Pilot:
         if not tally.hits:
             return batch, math.inf, math.inf, _LOOKS
         weights /= weights.mean()
+        self._culprits = float((weights.ravel() * batch.drawn.sizes).mean())
         within, summary = weights.var(axis=1, ddof=1).mean(), summarise(tally, estimator.value)
         whole = summary.relative_variance(tally.paths) * _LOOKS
         between = max(whole - within, 0.05 * whole) / _LOOKS
@@ -175,9 +181,9 @@ class Pilot:
         self._require_all_seen()
         estimator, lanes = self.estimator, min(_WALKS * _LOOKS, self._lanes)
         batch, variance, self.cost, self._each = self._try(estimator, lanes)
-        if estimator.scheduler.adapts and variance > _PLAIN:
+        if estimator.scheduler.slowest < 1 and variance > _PLAIN:
             rigid = dataclasses.replace(estimator, scheduler=copy.copy(estimator.scheduler))
-            rigid.scheduler.adapts = False
+            rigid.scheduler.slowest = 1
             if (other := self._try(rigid, lanes))[1] < variance / _PLAIN:
                 self.estimator, (batch, variance, self.cost, self._each) = (
                     (estimator := rigid),

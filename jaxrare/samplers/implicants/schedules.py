@@ -6,7 +6,8 @@ has just one for each cut set that it ends in, and any positive chances give an 
 
 Culprits are drawn from a mixture. Its components differ in how much they favour many failures, as a
 busy crew does, and in the regime that they suppose. The jumps come from the time reversal of
-each module's own chain, with tuned factors that depend on how many failures are outstanding.
+each module's own chain, with tuned factors that depend on how many failures are outstanding. Where
+repairs queue, some schedules wait as if behind another part's repair, however long that takes.
 """
 
 from __future__ import annotations
@@ -29,6 +30,8 @@ Parameters: TypeAlias = dict[str, np.ndarray]
 _CALM_TILTS, _TILTS = (1.0, 2.5, 6.0), (1.0, 3.0)  # on the odds of each failure
 _SURELY, _POSSIBLY = 20.0, 0.02  # the odds of the regime that a component supposes, and of others
 _EVENLY = 0.15  # of the draws, go to all components alike
+_QUEUED, _LONGER = 0.2, 5.0  # the share of such schedules; from one length of repair to the next
+_SLOWEST, _SLOWEST_QUEUED = 0.02, 0.4  # the speed at which a schedule's time may pass
 _BINS = 8  # of the time within a horizon
 _COUNTS = np.arange(48)
 _BASIS = np.column_stack(
@@ -41,6 +44,7 @@ class _Waits(NamedTuple):
     lane: np.ndarray
     cell: np.ndarray  # the phase and the count of failures
     rate: np.ndarray
+    leak: np.ndarray  # the part of the rate that is due to the horizon
     feature: np.ndarray
     wait: np.ndarray
 
@@ -82,12 +86,14 @@ class Scheduler:
     crossing: A schedule ends with the jump that brings the system down.
     at_horizon: It ends at the horizon.
     tail: The index of the power law with which the chance of a long wait falls.
+    queues: A repair may have to wait for another.
 
     Attributes:
         usual, highest: About the chance of being down if the parts were independent, at their usual
             rates and at their highest.
-        adapts: A wait lasts longer as far as the scheduled modules really move more slowly. That
-            suits a shared crew, and not a queue.
+        slowest: A wait lasts longer as far as the scheduled modules really move more slowly, down
+            to this speed. That suits a shared crew, and hardly a queue.
+        usual_stay: Of a failed part.
     """
 
     def __init__(
@@ -99,9 +105,11 @@ class Scheduler:
         crossing: bool,
         at_horizon: bool,
         tail: float,
+        queues: bool,
     ) -> None:
         self.modules, self.sets, self.horizon = modules, sets, horizon
-        self.crossing, self._tail, self.adapts = crossing, tail, horizon == math.inf
+        self.crossing, self._tail = crossing, tail
+        self.slowest = 1.0 if horizon < math.inf else _SLOWEST_QUEUED if queues else _SLOWEST
         self._bins = _BINS * (horizon < math.inf and not at_horizon)
         m, self._is_part = modules, modules.module < modules.parts
         self._depth = m.depth.clip(0) * self._is_part
@@ -122,6 +130,16 @@ class Scheduler:
             own = np.log((self._exits[0] + leak) / self._depth)
         away = self._depth > 0
         self._centre = float(np.average(own[away], weights=calm[away]))
+        self.usual_stay, repairs = (
+            math.exp(-self._centre),
+            self._exits[0, away & (self._exits[0] > 0)],
+        )
+        self._queues = np.zeros(0)  # the rate of the repair that is waited for, in each component
+        if queues and len(repairs):
+            count = 1 + int(math.log(repairs.max() / repairs.min(), _LONGER))
+            self._queues = repairs.min() / 2 * _LONGER ** np.arange(count)
+        self._paces = np.append(1, np.full(len(self._queues), _QUEUED / max(len(self._queues), 1)))
+        self._paces /= self._paces.sum()
         self._into = Lists(len(calm), np.column_stack([m.target, np.arange(len(m.target))]))
         highest = m.odds(m.highest, leak)
         self.usual, self.highest = Weighed(sets, np.column_stack([calm, highest])).totals
@@ -201,6 +219,7 @@ class Scheduler:
         m, count, parameters, state = self.modules, len(left), self.parameters, state.copy()
         made: list[tuple[np.ndarray, ...]] = []
         all_waits, all_choices, stretch, steps = [], [], np.zeros(count), 0
+        pace = rng.choice(len(self._paces), count, p=self._paces)
         while len(lane):
             deadline.check()
             lanes = np.flatnonzero(on := np.bincount(lane, minlength=count) > 0)
@@ -209,13 +228,16 @@ class Scheduler:
             phase, failures = np.zeros(size, int), total(self._depth[state]).astype(int)
             np.maximum.at(phase, at, m.phase[state])
             capped, at_once = np.minimum(failures, _COUNTS[-1]), self.crossing and not made
-            rate = total(self._exits[phase[at], state] + m.depth[state] / left[lane])
+            leak = total(m.depth[state] / left[lane])
+            rate = total(self._exits[phase[at], state]) + leak
             feature = (np.log(rate / np.maximum(failures, 1)) - self._centre).clip(-8, 8)
-            waits = _Waits(lanes, phase * len(_COUNTS) + capped, rate, feature, np.zeros(size))
+            waits = _Waits(
+                lanes, phase * len(_COUNTS) + capped, rate, leak, feature, np.zeros(size)
+            )
             wait = (
                 np.expm1(rng.standard_exponential(size) / self._tail) * self._tail * (not at_once)
             )
-            wait /= self._wait_rates(parameters, waits)
+            wait /= self._wait_rates(parameters, waits)[pace[lanes], np.arange(size)]
             all_waits.append(
                 _Waits(*(each[: size * (not at_once)] for each in waits._replace(wait=wait)))
             )
@@ -253,9 +275,11 @@ class Scheduler:
         return whole, joined(all_waits), joined(all_choices), stretch
 
     def _wait_rates(self, parameters: Parameters, waits: _Waits) -> np.ndarray:
+        """The tuned ones, and then those in each queue."""
         power = parameters["wait_power"][waits.cell // len(_COUNTS)] * waits.feature
         factor = np.exp((parameters["wait"] @ _BASIS.T).ravel()[waits.cell] + power)
-        return waits.rate * factor * (1 + 1 / self._tail)
+        queued = np.minimum(waits.rate, self._queues[:, None] + waits.leak)
+        return np.vstack([waits.rate * factor, queued]) * (1 + 1 / self._tail)
 
     def _choice_rates(self, parameters: Parameters, choices: _Choices) -> np.ndarray:
         power = parameters["choice_power"][choices.cell // len(_COUNTS)] * choices.feature
@@ -283,14 +307,18 @@ class Scheduler:
         mixed = np.exp(each - (most := each.max(axis=1))[:, None])
         found = most + np.log(mixed.sum(axis=1)) + (parameters["when"][bins] if self._bins else 0)
         hazard = (rate := self._wait_rates(parameters, waits)) * waits.wait
-        found += np.bincount(waits.lane, np.log(rate) - (tail + 1) * np.log1p(hazard / tail), count)
+        logs = np.log(rate) - (tail + 1) * np.log1p(hazard / tail)
+        paced = np.array([np.bincount(waits.lane, own, count) for own in logs])
+        paced += np.log(self._paces)[:, None]
+        found += (timing := np.logaddexp.reduce(paced))
         chance = self._choice_rates(parameters, choices)
         chance /= np.bincount(choices.step, chance)[choices.step]
         found += np.bincount(choices.lane[choices.chosen], np.log(chance[choices.chosen]), count)
 
         def gradient(weight: np.ndarray) -> Parameters:
             share = mixed * (weight / mixed.sum(axis=1))[:, None]
-            pull = weight[waits.lane] * (1 - (tail + 1) * hazard / (tail + hazard))
+            pull = (weight * np.exp(paced[0] - timing))[waits.lane]
+            pull *= 1 - (tail + 1) * hazard[0] / (tail + hazard[0])
             push = weight[choices.lane] * (choices.chosen - chance)
             slopes = {
                 "mix": share.sum(axis=0),

@@ -13,7 +13,6 @@ from jaxrare.samplers.implicants.schedules import Scheduler, Schedules
 from jaxrare.structure.work import Meter
 
 _MANY = 2**18  # failed modules in states that are still to be judged
-_SLOWEST = 0.02  # the speed at which a schedule's time may pass
 _FOLLOWING = 600  # work, for each failed module
 
 
@@ -160,7 +159,7 @@ def force(
             break
         race = lanes.race(rng, held)
         own, event = race.lanes, race.event
-        speed = (race.pace / drawn.pace[at[own] - 1]).clip(_SLOWEST, 1) ** scheduler.adapts
+        speed = (race.pace / drawn.pace[at[own] - 1]).clip(scheduler.slowest, 1)
         forced, time = left[own] / speed < race.wait, np.minimum(left[own] / speed, race.wait)
         logs[own] -= lanes.wait(race, time) + np.log(speed) * forced
         left[own] -= time * speed
