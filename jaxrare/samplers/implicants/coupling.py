@@ -17,7 +17,6 @@ _LANES, _FAILURES = 16, 48
 _COLLAPSE, _AMPLE = 0.25, 4.0  # of the best ratio of repairs to failures; a ratio that keeps up
 _SLUMP = 0.02  # of the best, however ample
 _HALTED = 0.2  # of a rate
-_SEEN, _MATTERS = 1e-3, 3e-3  # odds that a sample shows; a share of the answer
 
 
 def tail_of_waits(timing: Timing, modules: Modules) -> tuple[float, str]:
@@ -94,18 +93,3 @@ def crowding(timing: Timing, modules: Modules, rng: np.random.Generator) -> tupl
     best = np.maximum.accumulate(ratios or [0])
     least = np.maximum(np.minimum(_COLLAPSE * best, _AMPLE), _SLUMP * best)
     return bool((np.array(ratios or [0]) < least).any()), waits
-
-
-def is_blocked(modules: Modules, usual_stay: float, failures: float, horizon: float) -> bool:
-    """Whether parts too seldom down for a sample to show could keep the crew for long enough.
-
-    Behind one, each of the `failures` of an outage has that much more time.
-    """
-    exits = modules.exits(modules.rates[0])
-    odds = modules.odds(modules.rates[0], modules.depth.clip(0) / horizon)
-    own = np.flatnonzero((modules.depth > 0) & (modules.module < modules.parts) & (exits > 0))
-    longest = own[np.argsort(exits[own])]
-    unseen = longest[np.cumsum(odds[longest]) < _SEEN]
-    longer = np.log(np.minimum(1 / exits[unseen], horizon) / usual_stay)
-    gains = np.exp(np.minimum(failures * longer, 600)) - 1
-    return bool(odds[unseen] @ gains.clip(0) > _MATTERS)

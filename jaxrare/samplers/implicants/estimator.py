@@ -140,5 +140,5 @@ class Implicants(Estimator):
             if abs(drift.value) > Limits.windows_apart * drift.standard_error:
                 advice = "No promise can be made: the system was still changing after the warm-up."
                 return Review(0.0, Status.UNSETTLED, advice, final=True)
-        unseen = 1 / (tally.paths * self.paths_each)
+        unseen = 1 / (paths := tally.paths * self.paths_each) + self.scheduler.queues.unseen(paths)
         return Review(abs(summary.value) * math.hypot(self.bias(tally.means), unseen))

@@ -83,7 +83,7 @@ class Pilot:
         self.estimator = Implicants(step, scheduler, warm_up, settled, down, _LOOKS)
         each = sparse.start.nbytes + len(modules.origin) + 60 * len(step.clocks.events)
         self._lanes = int(np.clip(_BYTES / each, _FEWEST_LANES, _MOST_LANES))
-        self._rough = self._chance = self._culprits = math.nan
+        self._rough = self._chance = math.nan
         self._tune()
         self._boost = scheduler.highest / scheduler.usual
         if collapses:
@@ -92,10 +92,8 @@ class Pilot:
             1 if self._boost > _BOOST else _BOOST
         ):
             self._doubt = "its failure rates depend strongly on other parts"
-        elif self._waits and coupling.is_blocked(
-            modules, scheduler.usual_stay, self._culprits, timing.horizon
-        ):
-            self._doubt = "a rare and long repair can hold up the others"
+        elif scheduler.queues.needs_two:
+            self._doubt = "two rare and long repairs can hold up the others"
 
     def _settle(self) -> tuple[float, np.ndarray]:
         """The warm-up, or 0 if the walks go to the horizon; and the lives that need none."""
@@ -160,7 +158,6 @@ class Pilot:
         if not tally.hits:
             return batch, math.inf, math.inf, _LOOKS
         weights /= weights.mean()
-        self._culprits = float((weights.ravel() * batch.drawn.sizes).mean())
         within, summary = weights.var(axis=1, ddof=1).mean(), summarise(tally, estimator.value)
         whole = summary.relative_variance(tally.paths) * _LOOKS
         between = max(whole - within, 0.05 * whole) / _LOOKS

@@ -6,8 +6,7 @@ has just one for each cut set that it ends in, and any positive chances give an 
 
 Culprits are drawn from a mixture. Its components differ in how much they favour many failures, as a
 busy crew does, and in the regime that they suppose. The jumps come from the time reversal of
-each module's own chain, with tuned factors that depend on how many failures are outstanding. Where
-repairs queue, some schedules wait as if behind another part's repair, however long that takes.
+each module's own chain, with tuned factors that depend on how many failures are outstanding.
 """
 
 from __future__ import annotations
@@ -22,6 +21,7 @@ import numpy as np
 from jaxrare import deadline
 from jaxrare.samplers.implicants.cut_sets import CutSets, Weighed
 from jaxrare.samplers.implicants.modules import Modules
+from jaxrare.samplers.implicants.queues import Queues
 from jaxrare.samplers.implicants.sparse_chain import Lists, pick
 from jaxrare.samplers.particles.ensemble import joined
 
@@ -30,7 +30,7 @@ Parameters: TypeAlias = dict[str, np.ndarray]
 _CALM_TILTS, _TILTS = (1.0, 2.5, 6.0), (1.0, 3.0)  # on the odds of each failure
 _SURELY, _POSSIBLY = 20.0, 0.02  # the odds of the regime that a component supposes, and of others
 _EVENLY = 0.15  # of the draws, go to all components alike
-_QUEUED, _LONGER = 0.2, 5.0  # the share of such schedules; from one length of repair to the next
+_TYPICAL = 64  # cut sets, from which the effect of a queue is guessed
 _SLOWEST, _SLOWEST_QUEUED = 0.02, 0.4  # the speed at which a schedule's time may pass
 _BINS = 8  # of the time within a horizon
 _COUNTS = np.arange(48)
@@ -59,6 +59,15 @@ class _Choices(NamedTuple):
     chosen: np.ndarray
 
 
+class _Draws(NamedTuple):
+    lane: np.ndarray
+    state: np.ndarray  # of each culprit and regime
+    bins: np.ndarray
+    blocking: np.ndarray  # the class of each lane's slowest part
+    waits: _Waits
+    choices: _Choices
+
+
 class Schedules(NamedTuple):
     """One for each lane.
 
@@ -67,6 +76,7 @@ class Schedules(NamedTuple):
         pace: The total rate that the scheduled modules were taken to have in that time.
         sizes: How many jumps each lane has.
         span, end: How long it lasts; and, within a horizon, when it ends.
+        gains: The sum of its culprits' gains as blockers.
         draws: What `log_densities` reads.
     """
 
@@ -77,7 +87,8 @@ class Schedules(NamedTuple):
     span: np.ndarray
     end: np.ndarray
     log_density: np.ndarray
-    draws: tuple[np.ndarray, np.ndarray, np.ndarray, _Waits, _Choices]
+    gains: np.ndarray
+    draws: _Draws
 
 
 class Scheduler:
@@ -93,7 +104,6 @@ class Scheduler:
             rates and at their highest.
         slowest: A wait lasts longer as far as the scheduled modules really move more slowly, down
             to this speed. That suits a shared crew, and hardly a queue.
-        usual_stay: Of a failed part.
     """
 
     def __init__(
@@ -130,19 +140,13 @@ class Scheduler:
             own = np.log((self._exits[0] + leak) / self._depth)
         away = self._depth > 0
         self._centre = float(np.average(own[away], weights=calm[away]))
-        self.usual_stay, repairs = (
-            math.exp(-self._centre),
-            self._exits[0, away & (self._exits[0] > 0)],
-        )
-        self._queues = np.zeros(0)  # the rate of the repair that is waited for, in each component
-        if queues and len(repairs):
-            count = 1 + int(math.log(repairs.max() / repairs.min(), _LONGER))
-            self._queues = repairs.min() / 2 * _LONGER ** np.arange(count)
-        self._paces = np.append(1, np.full(len(self._queues), _QUEUED / max(len(self._queues), 1)))
-        self._paces /= self._paces.sum()
         self._into = Lists(len(calm), np.column_stack([m.target, np.arange(len(m.target))]))
         highest = m.odds(m.highest, leak)
-        self.usual, self.highest = Weighed(sets, np.column_stack([calm, highest])).totals
+        weighed = Weighed(sets, np.column_stack([calm, highest]))
+        self.usual, self.highest = weighed.totals
+        typical = weighed.draw(np.zeros(_TYPICAL, int), np.random.default_rng(0))
+        typical = typical if queues else (typical[0][:0], typical[1][:0])
+        self.queues = Queues(m, calm, self._exits[0] + leak, typical, crossing=crossing)
         self._mix(logs, highest, np.where(away, own - self._centre, 0).clip(-8, 8))
         phases, count = len(m.phases), self._base.shape[1]
         shapes = {
@@ -166,6 +170,8 @@ class Scheduler:
             coupled = np.where(self._is_part, np.log(highest), calm)
         if (coupled > calm + 1).any():
             columns += [(coupled, 0), ((coupled + calm) / 2, 0)]
+        if self.queues.gains.max() > 1:
+            columns.append((calm + np.log1p(self.queues.gains), 0))
         for phase, state in enumerate(m.phases[1:].tolist(), 1):
             for tilt in _TILTS:
                 after = calm + self._gains[phase] + depth * math.log(tilt)
@@ -203,23 +209,37 @@ class Scheduler:
             bins = rng.choice(self._bins, count, p=np.exp(parameters["when"]))
             end *= (bins + 1 - rng.random(count)) / self._bins
         away = m.depth[state] > 0
-        made, waits, choices, stretch = self._backwards(lane, state, end.copy(), rng)
-        draws = (lane[away], state[away], bins, waits, choices)
-        density = self.log_densities(parameters, draws)[0] + stretch
+        blocker, blocking, pace, density = self.queues.draw(count, lane[away], state[away], rng)
+        named, gains = (
+            np.flatnonzero(blocker >= 0),
+            np.bincount(lane, self.queues.gains[state], count),
+        )
+        made, waits, choices, stretch = self._backwards(
+            np.append(lane, named), np.append(state, blocker[named]), blocker, pace, end.copy(), rng
+        )
+        draws = _Draws(lane[away], state[away], bins, blocking, waits, choices)
+        density += self.log_densities(parameters, draws)[0] + stretch
         density -= math.log(self.horizon / self._bins) if self._bins else 0
         owner, jump, after, pace = (part[::-1] for part in made)
         order, sizes = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=count)
         span = np.bincount(owner, after, count)
-        return Schedules(jump[order], after[order], pace[order], sizes, span, end, density, draws)
+        return Schedules(
+            jump[order], after[order], pace[order], sizes, span, end, density, gains, draws
+        )
 
     def _backwards(
-        self, lane: np.ndarray, state: np.ndarray, left: np.ndarray, rng: np.random.Generator
+        self,
+        lane: np.ndarray,
+        state: np.ndarray,
+        blocker: np.ndarray,
+        pace: np.ndarray,
+        left: np.ndarray,
+        rng: np.random.Generator,
     ) -> tuple[list[np.ndarray], _Waits, _Choices, np.ndarray]:
         """Each step's lane, jump, wait and rate; the draws; and the horizon's part of a density."""
         m, count, parameters, state = self.modules, len(left), self.parameters, state.copy()
         made: list[tuple[np.ndarray, ...]] = []
         all_waits, all_choices, stretch, steps = [], [], np.zeros(count), 0
-        pace = rng.choice(len(self._paces), count, p=self._paces)
         while len(lane):
             deadline.check()
             lanes = np.flatnonzero(on := np.bincount(lane, minlength=count) > 0)
@@ -258,7 +278,9 @@ class Scheduler:
                 feature[own], kind[own] = gain.clip(-30, 30) / 4, 1 + (m.depth[source[own]] > 0)
                 log_rate[own] += gain.clip(-30, 30)
             if at_once:
-                log_rate -= 100 * (slot[source] == slot[state[entry]])
+                log_rate -= 100 * (
+                    (slot[source] == slot[state[entry]]) | (state == blocker[lane])[entry]
+                )
             cell = (phase[step] * _KINDS + kind) * len(_COUNTS) + capped[step]
             chosen = np.zeros(len(jump), bool)
             choices = _Choices(
@@ -278,7 +300,7 @@ class Scheduler:
         """The tuned ones, and then those in each queue."""
         power = parameters["wait_power"][waits.cell // len(_COUNTS)] * waits.feature
         factor = np.exp((parameters["wait"] @ _BASIS.T).ravel()[waits.cell] + power)
-        queued = np.minimum(waits.rate, self._queues[:, None] + waits.leak)
+        queued = np.minimum(waits.rate, self.queues.rates[:, None] + waits.leak)
         return np.vstack([waits.rate * factor, queued]) * (1 + 1 / self._tail)
 
     def _choice_rates(self, parameters: Parameters, choices: _Choices) -> np.ndarray:
@@ -290,7 +312,7 @@ class Scheduler:
     def log_densities(
         self,
         parameters: Parameters,
-        draws: tuple[np.ndarray, np.ndarray, np.ndarray, _Waits, _Choices],
+        draws: _Draws,
     ) -> tuple[np.ndarray, Callable[[np.ndarray], Parameters]]:
         """Of each lane's draws, up to a common constant, which is 0 for the parameters in use.
 
@@ -298,7 +320,7 @@ class Scheduler:
         """
         from scipy import sparse
 
-        (lane, state, bins, waits, choices), tail = draws, self._tail
+        (lane, state, bins, blocking, waits, choices), tail = draws, self._tail
         count = len(bins)
         members = sparse.csr_array(
             (np.ones(len(lane)), (lane, np.arange(len(lane)))), (count, len(lane))
@@ -309,7 +331,7 @@ class Scheduler:
         hazard = (rate := self._wait_rates(parameters, waits)) * waits.wait
         logs = np.log(rate) - (tail + 1) * np.log1p(hazard / tail)
         paced = np.array([np.bincount(waits.lane, own, count) for own in logs])
-        paced += np.log(self._paces)[:, None]
+        paced += np.log(self.queues.paces)[blocking].T
         found += (timing := np.logaddexp.reduce(paced))
         chance = self._choice_rates(parameters, choices)
         chance /= np.bincount(choices.step, chance)[choices.step]

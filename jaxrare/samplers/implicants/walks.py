@@ -117,7 +117,7 @@ def force(
     *,
     first: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each lane: the log density of keeping its schedule, over its count of cut sets; its time.
+    """For each lane: the log density of keeping its schedule, over the history's shares; its time.
 
     Args:
         down: The failure condition, if a cut set does not settle it.
@@ -175,5 +175,6 @@ def force(
     if down:
         own = own[down(lanes.step.sparse.plain(lanes.state, own))[0]]
     found = np.full(count, -np.inf)
-    found[own] = logs[own] - np.log(overlap[own])
+    shares = 1 + (np.bincount(lane, scheduler.queues.gains[state], count) - drawn.gains).clip(0)
+    found[own] = logs[own] - np.log(overlap[own] * shares[own])
     return found, span

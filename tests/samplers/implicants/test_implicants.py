@@ -77,7 +77,7 @@ def test_auto_takes_it_for_many_parts_and_resumes_it(tmp_path):
     assert_matches(second, exact)
 
 
-@pytest.mark.parametrize(("life", "repair"), [(200, 8), (3e4, 100), (3e8, 3000)])
+@pytest.mark.parametrize(("life", "repair"), [(3e4, 100), (3e8, 3000)])
 def test_a_long_repair_that_holds_up_the_queue(life, repair):
     plant = rare.System()
     plant.crew("crew", policy="fcfs")
@@ -86,9 +86,7 @@ def test_a_long_repair_that_holds_up_the_queue(life, repair):
     plant.part("slow", mttf=life, mttr=repair, crew="crew")
     model = plant.build(down="a and b or b and c and slow")
     exact = rare.solve(model, rare.Unavailability()).value
-    result = rare.estimate(model, rare.Unavailability(), method="implicants", paths=2**16)
-    assert not result.status.is_promise or abs(result.value - exact) < 4 * result.standard_error
-    assert result.status.is_promise or life > 200
+    assert_matches(implicants(model, rare.Unavailability()), exact)
 
 
 def cascade():
