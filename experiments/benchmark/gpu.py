@@ -78,7 +78,8 @@ def _compared(name: str, cpu: list[Run], card: list[Run]) -> tuple[Any, ...]:
     else:
         error = math.hypot(one["standard_error"], other["standard_error"])
         _require(name, one["value"], other["value"], error)
-    return name, one["method"], one["device"], seconds(cpu), seconds(card)
+    route = next((each["route"] for each in one["plan"] if each["taken"]), "none")
+    return name, route, one["device"], seconds(cpu), seconds(card)
 
 
 def gpu(bench: Bench) -> Iterator[str]:
@@ -113,10 +114,10 @@ def gpu(bench: Bench) -> Iterator[str]:
                 )
                 short.append(_compared(name, *runs))
     yield ""
-    header = (f"Seconds to ±{100 * error:g}%", "Method", "Device", "Two cores", "`--device gpu`")
+    header = (f"Seconds to ±{100 * error:g}%", "Route", "Device", "Two cores", "`--device gpu`")
     yield from harness.table(header, long)
     yield ""
-    header = ("Seconds to ±1%", "Method", "Device", "`--device cpu`", "`--device auto`")
+    header = ("Seconds to ±1%", "Route", "Device", "`--device cpu`", "`--device auto`")
     yield from harness.table(header, short)
     if small:
         return

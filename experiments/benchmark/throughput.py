@@ -36,6 +36,7 @@ def main() -> None:
     job = api.new_job(model, measure(), max_seconds=math.inf, device=given.device)
     estimator = registry.prepared(job, given.method, {})
     paths = 2 * estimator.first_chunk * estimator.paths_each
+    sampling.sample(dataclasses.replace(job, paths=paths), estimator)  # loads what it needs
     while True:
         began, programs = time.perf_counter(), programs_compiled()
         verdict, _ = sampling.sample(dataclasses.replace(job, paths=paths), estimator)
