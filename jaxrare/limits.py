@@ -44,6 +44,7 @@ class Limits:
     check_steps = 1e4  # work for each pair of an event and a variable, before particles can start
     pilot_share = 0.25  # of the time, for one such round at the most
     sharp_check = 0.05  # the standard error within which a check lifts an estimator's own doubt
+    blunt_check = 0.5  # and that from which it could hardly object, and counts as incomplete
     suspicious = 2.5  # standard errors, from which a check is drawn again and larger
     checks_apart = 4.5  # and those from which it objects; a dozen replications have long tails
     windows_apart = 4.5  # standard errors between two windows; looked at again and again

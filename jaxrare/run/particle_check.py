@@ -125,7 +125,7 @@ class ParticleCheck:
             self._enlarged += 1
             return self._review(pilot, tally, summary)
         return self._passed(
-            reach < Limits.sharp_check if estimator.doubt else pilot.trial.hits > 0,
+            reach < (Limits.sharp_check if estimator.doubt else Limits.blunt_check),
             f"it found no more, with a standard error of {reach:.1%}"
             if pilot.trial.hits
             else "it found no failure",

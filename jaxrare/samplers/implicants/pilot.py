@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxrare.limits import Limits
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Ask
+from jaxrare.model.program import Shapes
 from jaxrare.samplers.implicants import coupling, descent, walks
 from jaxrare.samplers.implicants.cut_sets import CutSets
 from jaxrare.samplers.implicants.estimator import MIDDLE_ALIVE, Batch, Implicants
@@ -25,6 +27,7 @@ from jaxrare.samplers.job import Job
 from jaxrare.solver.diagram import compile_diagram
 from jaxrare.stats.tally import normal_quantile, summarise
 from jaxrare.structure import conditions
+from jaxrare.structure.ranges import Ranges
 from jaxrare.structure.setting import Setting
 from jaxrare.structure.timing import Timing
 from jaxrare.structure.work import Meter
@@ -62,8 +65,14 @@ class Pilot:
         modules = Modules(timing, sparse, condition)
         parts = {name: k for name, k in modules.owners.items() if k < modules.parts}
         meter = Meter(self._most, job.began + job.max_seconds)
-        diagram = compile_diagram(condition, parts, modules.table, setting.model.parameters, meter)
-        sets, crossing = CutSets(diagram, modules, meter), query.frequency or query.stops_at_target
+        try:
+            diagram = compile_diagram(
+                condition, parts, modules.table, setting.model.parameters, meter
+            )
+            sets = CutSets(diagram, modules, meter)
+        except TooLargeError:
+            raise UnsupportedError("the diagram of its cut sets does not fit the limits") from None
+        crossing = query.frequency or query.stops_at_target
         if crossing and not sets.is_monotone:
             raise UnsupportedError("a repair can bring the system down")
         self._step = step = SparseStep(timing, sparse, modules)
@@ -144,11 +153,22 @@ class Pilot:
         return not recalled and others[:, : _LOOKS // 2].all(axis=1).sum() < 2
 
     def _require_all_seen(self) -> None:
-        """What is neither forced nor common could matter, and no sample would show it."""
-        step = self._step
-        unseen = (step.modules.of_event < 0) & ~step.timing.is_immediate & (self._fired < _OFTEN)
-        for k in np.flatnonzero(unseen)[:1]:
-            raise UnsupportedError(f"'{step.timing.events[k].name}' is rare, and cannot be forced")
+        """What is neither forced nor common could matter, and no sample would show it.
+
+        Events of one shape and rate count together: each is as likely, once it can happen.
+        """
+        timing, chain = self._step.timing, self._step.sparse.chain
+        free = np.flatnonzero((self._step.modules.of_event < 0) & ~timing.is_immediate).tolist()
+        shapes, ranges = Shapes([chain.rate_trees[k] for k in free]).of, Ranges(chain.model)
+        alike = defaultdict(list)
+        for k in free:
+            tree = chain.rate_trees[k]
+            alike[shapes[tree], ranges.of(tree)[1] * timing.unit_rates[k]].append(k)
+        for (_, rate), events in alike.items():
+            fired = self._fired[events]
+            if (fired.sum() if rate < math.inf else fired.min()) < _OFTEN:
+                name = timing.events[events[fired.argmin()]].name
+                raise UnsupportedError(f"'{name}' is rare, and cannot be forced")
 
     def _try(self, estimator: Implicants, lanes: int) -> tuple[Batch, float, float, int]:
         """A batch; its relative variance; the least work of an estimate, and its paths a walk."""

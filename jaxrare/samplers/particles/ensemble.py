@@ -100,7 +100,8 @@ class Step(abc.ABC):
             rare = conditions.indicated(query.reward)  # type: ignore[assignment]
             rare = setting.scoring if rare is None else rare
         self.condition, self.watches = rare, self.counts_crossings or query.stops_at_target
-        self.importance = importance(self.moves, local, rare, query.time or np.inf, meter)
+        own = Meter(meter.left, meter.deadline)  # a diagram that fails leaves the work for walks
+        self.importance = importance(self.moves, local, rare, query.time or np.inf, own)
         self.tests = chain.program([rare if self.watches else expr.FALSE, query.avoid], "bool")
         counted = expr.ZERO if self.watches else query.reward
         lasting = query.reward if query.ask is Ask.TOTAL else ~setting.model.vanishing

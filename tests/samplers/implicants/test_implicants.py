@@ -77,16 +77,18 @@ def test_auto_takes_it_for_many_parts_and_resumes_it(tmp_path):
     assert_matches(second, exact)
 
 
-@pytest.mark.parametrize(("life", "repair"), [(3e4, 100), (3e8, 3000)])
-def test_a_long_repair_that_holds_up_the_queue(life, repair):
+@pytest.mark.parametrize(
+    ("life", "repair", "measure"),
+    [(3e4, 100, rare.FailureFrequency()), (3e8, 3000, rare.Unavailability())],
+)
+def test_a_long_repair_that_holds_up_the_queue(life, repair, measure):
     plant = rare.System()
     plant.crew("crew", policy="fcfs")
     for name in "abc":
         plant.part(name, mttf=1e5, mttr=1, crew="crew")
     plant.part("slow", mttf=life, mttr=repair, crew="crew")
     model = plant.build(down="a and b or b and c and slow")
-    exact = rare.solve(model, rare.Unavailability()).value
-    assert_matches(implicants(model, rare.Unavailability()), exact)
+    assert_matches(implicants(model, measure), rare.solve(model, measure).value)
 
 
 def cascade():
