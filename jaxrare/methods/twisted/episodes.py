@@ -13,9 +13,9 @@ from jaxrare.samplers.twisted.step import Twist
 from jaxrare.samplers.twisted.walker import LANES, Walker
 
 BLOCKS = 64
-_TRACE = 0.95  # the share of a return that is the next state's return, and not its value
-_STRAYING = 0.4  # of the paths
-_STRAYED = 0.25  # the weight of their samples
+_TRACE = 0.9  # the share of a return that is the next state's return, and not its value
+_STRAYING = 0.6  # of the paths
+_STRAYED = 0.5  # the weight of their samples
 _SPENT = 0.02  # of what it has earned: a path that is worth less ends
 _LONGEST = 6 * BLOCKS
 
@@ -97,7 +97,7 @@ class Episodes:
         self._mode[over] = rng.choice(len(shares), count, p=shares)
         begins = rng.random(count) ** 2 * self._blocks
         self._stray_from[over] = np.where(rng.random(count) < _STRAYING, begins, _LONGEST + 1)
-        self._stray_to[over] = begins + 1 + rng.random(count) ** 3 * self._blocks / 2
+        self._stray_to[over] = begins + 1 + rng.random(count) ** 2 * self._blocks / 2
         self._trust[over] = rng.choice([0, 1, 1, 1.5], count)
 
     def _stray(self, boosts: np.ndarray) -> np.ndarray:

@@ -21,6 +21,11 @@ _EPOCHS = 3
 _TILTED = 32  # batches, on whose successors the value is evaluated
 _STRIDE = 4.0  # the most that a round moves a log-value: undamped policy iteration can diverge
 _DAMPING = 0.6  # of the way to the value's differences, which a round moves the tilts
+_HOPE = 0.5  # the power of the mean of returns that is fitted
+_SURPRISE = (
+    1.4  # the gap that pulls up as hard as any pulls down, so that wide returns raise nothing
+)
+_TILT_RATE = 0.02  # tilts have no noise to average, so it does not fall from round to round
 _ADAM = optax.scale_by_adam(b2=0.99)
 
 
@@ -66,7 +71,9 @@ def _regress(
 
 
 def _value_loss(value: Array, returns: Array, weights: Array) -> Array:
-    return weights @ optax.huber_loss(value[0], returns, delta=2.0)
+    """A mean of logarithms would blame states for their poor tilts, and paths would shun them."""
+    gap = jax.lax.stop_gradient(jnp.minimum(returns - value[0], _SURPRISE))
+    return -weights @ (jnp.expm1(_HOPE * gap) / _HOPE * value[0])
 
 
 def _tilt_loss(tilts: Array, wanted: Array, weights: Array) -> Array:
@@ -112,4 +119,5 @@ def fit(rules: Rules, twist: Twist, samples: Samples, rate: Array, fresh: Array)
         lambda a: a[:_TILTED], (features, samples.mode, *samples[:2], samples.weights)
     )
     wanted = jax.lax.map(functools.partial(_wanted, rules, twist), some)
-    return twist._replace(tilts=_regress(tilts, _tilt_loss, (*some[:2], *wanted), white, rate / 2))
+    tilts = _regress(tilts, _tilt_loss, (*some[:2], *wanted), white, jnp.float64(_TILT_RATE))
+    return twist._replace(tilts=tilts)

@@ -33,9 +33,12 @@ _SEED = 2**22  # no other method's training has it
 _LONG_HORIZON, _CLIMB = 16, 40  # in memories; and in steps, for each unit of distance
 _SOFT = 0.25  # of a true score: the softening's at a distance of 0
 _TRUE = 0.6  # the true share of the score, from which the softening is steep enough
+_POLISHED = 0.8  # and that up to which it still rises gently, since what it earns is lost work
+_SETTLED = 0.5  # the lag under which the value is fit to resample by
 _NEGLIGIBLE = math.log(1e-5)
-_RATE = 0.01
+_RATE = 0.02
 _SEARCH, _FEWEST, _MOST = 120, 10, 120  # rounds: to reach every mode, and then to refine
+_ROUND = 1.25  # what a round is taken to cost, in ensembles: half of it, since it also thins tails
 _STEEPEST = 50.0
 _BLOCK_NOISE = 0.1  # the variance that weights may gather between two looks
 
@@ -92,7 +95,7 @@ class _Trainer:
 
     Attributes:
         steps: Those of a block, so that a path has about `BLOCKS`.
-        is_whole: Whether paths reach every mode that matters.
+        is_whole: Whether paths reach every mode that matters, and return about their value.
         refined: The rounds in which they have.
         noise: The variance of a path's log-weight, over the last few rounds.
         shares: Of the training paths, by mode.
@@ -106,19 +109,25 @@ class _Trainer:
         distances = rules.features.distances(states)[:modes]
         steepness = 0.5 / np.maximum(distances.std(axis=1), 1)
         if rules.dynamics.stops_at_target:
-            self._softness = _SOFT * np.array([1 / span, 1])
+            self._softness, self._lasting = _SOFT * np.array([1 / span, 1]), 1.0
         elif rules.ask is Ask.INSTANT:
-            self._softness = _SOFT * np.array([0, 1])
+            self._softness, self._lasting = _SOFT * np.array([0, 1]), 1.0
         else:
             self._softness = _SOFT * np.array([1, span / max(length, 1)])
+            self._lasting = span * (_LONG_HORIZON if sources.ordinary else 1)
         with double_precision():
             count = len(jax.eval_shape(rules.features.__call__, states, np.ones(LANES)))
         value = Network.new(count, modes, 1, walker.rng)
         value.linear[:, 0, -1] = -steepness * distances.mean(axis=1)
         tilts = Network.new(count, modes, len(walker.setting.chain.events), walker.rng)
-        self.twist = Twist(value, tilts, Softening(steepness, *self._softness))
+        self._reward = self._largest = 1.0
+        self.twist = Twist(value, tilts, self._softening(steepness))
         self.shares, self._episodes = np.full(modes, 1 / modes), Episodes(walker, sources)
-        self._reward = 1.0
+
+    def _softening(self, steepness: np.ndarray) -> Softening:
+        ceiling = np.log(2 * self._largest * self._lasting)
+        running, closing = self._softness * self._reward
+        return Softening(steepness, running, closing, ceiling)
 
     def round(self) -> Step:
         seen = self._episodes.run(self.twist, round(self.steps), self.shares)
@@ -131,7 +140,7 @@ class _Trainer:
         shares = np.exp(values - np.logaddexp.reduce(values))
         # The softened value is too high, so a mode that is negligible by it need not be reached.
         wanting = (seen.true < _TRUE - 0.1) & (seen.log_value > values.max() + _NEGLIGIBLE)
-        self.is_whole = not wanting.any()
+        self.is_whole = not wanting.any() and shares @ np.abs(seen.lag) < _SETTLED
         self.rounds, self.refined = self.rounds + 1, self.refined + self.is_whole
         self.shares = np.where(wanting, 1, np.sqrt(shares)) + 0.1
         self.shares /= self.shares.sum()
@@ -144,19 +153,34 @@ class _Trainer:
 
     def _steeper(self, seen: Round) -> Softening:
         """For modes that seldom truly score, once the value has caught up with the last rise."""
-        rises = (seen.true < _TRUE) & (np.abs(seen.lag) < 1)
-        factors = np.where(rises, np.where(seen.true < 0.2, 1.25, 1.1), 1)
+        lag, true = np.abs(seen.lag), seen.true
+        factors = np.select(
+            [lag > 1, true < 0.2, true < _TRUE, (true < _POLISHED) & (lag < 0.1)],
+            [1, 1.25, 1.1, 1.05],
+            1,
+        )
         if not self.rules.dynamics.stops_at_target:
             rewards = self.rules.dynamics.reward(np.moveaxis(seen.samples.state, 0, 1))
-            self._reward = float(np.median(rewards[rewards > 0])) if rewards.any() else self._reward
-        steepness = np.minimum(self.twist.softening.steepness * factors, _STEEPEST)
-        return Softening(steepness, *self._softness * self._reward)
+            if rewards.any():
+                self._reward, self._largest = np.median(rewards[rewards > 0]), rewards.max()
+        return self._softening(np.minimum(self.twist.softening.steepness * factors, _STEEPEST))
 
 
 def _pays(job: Job, trainer: _Trainer) -> bool:
-    """Whether another round would save more paths than it costs, if the noise falls as 1/rounds."""
+    """Whether another round would save more paths than it costs, if noise falls as 1/√rounds."""
     paths = trainer.noise * (normal_quantile(job.confidence) / job.rel_error) ** 2
-    return trainer.refined < _FEWEST or trainer.refined < min(paths / (2 * LANES), _MOST)
+    return trainer.refined < _FEWEST or trainer.refined < min(paths / (2 * _ROUND * LANES), _MOST)
+
+
+def _sharing(job: Job, estimator: Twisted, trainer: _Trainer) -> int:
+    """The number that gives the least variance × work. A plain step costs half a twisted one."""
+    if estimator.sources.ordinary is None:
+        return 1
+    walker = Walker(estimator.setting, estimator.rules, job.tuning_seed(_SEED, 2))
+    worth = estimator.offer(walker, estimator.twist).worth.sum(axis=0)
+    spread, work = np.var(worth / worth.mean()), walker.jumps / LANES / 2
+    steps = trainer.steps * trainer.blocks
+    return min((1, 2, 4), key=lambda n: (trainer.noise + n * spread) * (steps + work / n))
 
 
 def build(job: Job) -> Twisted:
@@ -169,10 +193,11 @@ def build(job: Job) -> Twisted:
         history.append(dataclasses.replace(trainer.round(), seconds=job.elapsed))
         job.report(Progress("tuning"))
         if trainer.is_whole and (job.tuning_cancelled() or not _pays(job, trainer)):
-            longer = np.clip(_BLOCK_NOISE * trainer.blocks / (trainer.noise + 1e-9), 1, 4)
+            longer = np.clip(_BLOCK_NOISE * trainer.blocks / (trainer.noise + 1e-9), 1, 2)
             estimator = Twisted(
                 setting, rules, sources, trainer.twist, round(trainer.steps * longer)
             )
+            estimator.sharing = _sharing(job, estimator, trainer)
             estimator.history, estimator.rough = tuple(history), history[-1].value
             job.note("a trained twist", True, f"its value was fitted in {trainer.rounds} rounds")
             return estimator

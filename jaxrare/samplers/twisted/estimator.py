@@ -20,9 +20,21 @@ from jaxrare.stats.tally import Summary, Tally, summarise
 from jaxrare.structure.setting import Setting
 
 GAIN, REWARD, ENDED, EARLY, LATE, CUT = range(6)  # what a replication returns
-_EVEN = 0.7  # the effective share of the particles, under which they are resampled
+_TEMPER = 0.75  # a power on weight × value, which spares particles where the value is too low
+_EVEN = 0.8  # the effective share of the particles, under which they are resampled
 _SPENT = 0.02  # of its gain: an ensemble that is worth less plays roulette
 _LEAST_SHARE = 0.01  # of the particles, for each mode
+
+
+class Offer(NamedTuple):
+    """`Starts`, each with its mode and its weight times its value."""
+
+    states: np.ndarray
+    left: np.ndarray
+    weights: np.ndarray
+    ended: np.ndarray
+    mode: np.ndarray
+    worth: np.ndarray
 
 
 class _Particles(NamedTuple):
@@ -41,13 +53,14 @@ class _Particles(NamedTuple):
 
 @dataclasses.dataclass
 class Twisted(Estimator):
-    """Particles move at twisted rates, and are resampled in proportion to weight times value.
+    """Particles move at twisted rates, and are resampled by a power of weight times value.
 
     Either alone would be unbiased. Together, an error in the tilts is mended within a few steps,
     so the variance grows with the length of a path, and not exponentially in it.
 
     Attributes:
         steps: Those between two looks at the weights.
+        sharing: The ensembles among which the walks of one draw of starts are divided.
 
     References:
         Whiteley and Lee, "Twisted particle filters", for the name.
@@ -58,6 +71,7 @@ class Twisted(Estimator):
     sources: Sources
     twist: Twist
     steps: int
+    sharing: int = 1
 
     first_chunk = largest_chunk = 4
     fewest = 48
@@ -68,36 +82,49 @@ class Twisted(Estimator):
 
     def sample(self, seed: np.random.SeedSequence, count: int) -> Tally:
         walker, twist = Walker(self.setting, self.rules, seed), to_device(self.twist)
-        rows, hits = zip(*(self._ensemble(walker, twist) for _ in range(count)), strict=True)
-        return Tally(np.array(rows), np.ones(count, np.int64), walker.jumps, sum(hits))
+        rows, hits = np.zeros((count, CUT + 1)), 0
+        for number, row in enumerate(rows):
+            if not (part := number % self.sharing):
+                offer = self.offer(walker, twist)
+            own = Offer(*(each[..., part :: self.sharing] for each in offer))
+            hits += self._ensemble(walker, twist, self._launch(own, walker.rng, row), row)
+        return Tally(rows, np.ones(count, np.int64), walker.jumps, hits)
 
-    def _launch(self, walker: Walker, twist: Twist, row: np.ndarray) -> _Particles:
-        """The first particles, among every start and every mode."""
+    def offer(self, walker: Walker, twist: Twist) -> Offer:
+        """Each start stands for one mode, at random, so that no value is worked out in vain."""
         starts, alive = self.sources.draw(walker), np.ones(LANES, bool)
-        # Each start stands for one mode, at random, so that no value is worked out in vain.
         modes, (snapshots, lanes) = self.rules.features.modes, np.indices(starts.left.shape)
-        mode = np.asarray((snapshots + lanes + walker.rng.integers(modes)) % modes, np.int32)
+        turns = (
+            snapshots
+            + lanes // self.sharing
+            + walker.rng.integers(modes, size=LANES)[lanes % self.sharing]
+        )
+        mode = np.asarray(turns % modes, np.int32)
         values = [
             walker.advance(twist, starts.states[:, k], left, alive, 0, mode=mode[k]).log_value
             for k, left in enumerate(starts.left)
         ]
-        worth = starts.weights * _exp(np.array(values))
+        return Offer(*starts, mode, starts.weights * _exp(np.array(values)))
+
+    def _launch(self, starts: Offer, rng: np.random.Generator, row: np.ndarray) -> _Particles:
+        """The first particles, among every start and every mode."""
+        mode, worth, modes = starts.mode, starts.worth, self.rules.features.modes
         if self.sources.ordinary:
             row[EARLY], row[LATE] = worth[-SNAPSHOTS:].reshape(2, -1).sum(axis=1)
             row[ENDED] = starts.ended.mean()
             row[REWARD] = self.rules.dynamics.reward(starts.states).mean()
         each = np.bincount(mode.ravel(), worth.ravel(), modes)
         favour = np.maximum(_LEAST_SHARE * each.sum() / np.maximum(each, 1e-305), 1)
-        chosen, factors = _resampled((worth * favour[mode]).ravel(), walker.rng)
+        chosen, factors = _resampled((worth * favour[mode]).ravel(), rng)
         states = starts.states.reshape(len(starts.states), -1)
         rest = starts.left, mode, starts.weights, favour[mode]
         return _Particles(states, *(part.ravel() for part in rest)).some(
-            chosen, factors * modes / LANES
+            chosen, factors * modes / len(starts.ended)
         )
 
-    def _ensemble(self, walker: Walker, twist: Twist) -> tuple[np.ndarray, int]:
-        row, scored = np.zeros(CUT + 1), np.zeros(LANES, bool)
-        now = self._launch(walker, twist, row)
+    def _ensemble(self, walker: Walker, twist: Twist, now: _Particles, row: np.ndarray) -> int:
+        """Add to the row what the particles earn, and count those that do."""
+        scored = np.zeros(LANES, bool)
         while now.weight.any():
             block = walker.advance(twist, *now[:2], now.weight > 0, self.steps, mode=now.mode)
             row[GAIN] += now.weight @ block.gain
@@ -105,14 +132,14 @@ class Twisted(Estimator):
             lanes, weight, value = block.lanes, now.weight * block.ratio, _exp(block.log_value)
             row[CUT] += (weight * value)[lanes.left == 0].sum()
             now = now._replace(state=lanes.state, left=lanes.left, weight=weight * lanes.alive)
-            worth = now.weight * now.favour * value
+            worth = (now.weight * now.favour * value) ** _TEMPER
             if not (total := worth.sum()) > 0:
                 break
             if now.weight @ value < _SPENT * row[GAIN]:
                 now = now._replace(weight=now.weight * walker.rng.choice([0, 2]))
             if ((worth / total) ** 2).sum() * _EVEN * LANES > 1:
                 now = now.some(*_resampled(worth, walker.rng))
-        return row, int(scored.sum())
+        return int(scored.sum())
 
     def value(self, means: np.ndarray) -> np.ndarray:
         gain = means[:, GAIN]

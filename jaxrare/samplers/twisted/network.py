@@ -19,6 +19,7 @@ from jaxrare.structure import conditions
 
 _HIDDEN = 32
 _MOST_PARTS = 12
+_LATE = 1 / 30  # of the horizon
 _MOMENT = 2e-3  # of the horizon: times left that are much shorter look alike
 
 
@@ -69,6 +70,9 @@ class Features(eqx.Module):
         if self.horizon is not None:
             share = (left / self.horizon).astype(jnp.float32)
             rows.append(jnp.stack([share, jnp.sqrt(share), jnp.log(share + _MOMENT)]))
+            # A count's worth changes with the time left. Hidden layers alone would learn that as a
+            # value that levels off beyond the paths, which then never get further.
+            rows += [counts * jnp.sqrt(share), counts / (1 + share / _LATE)]
         return draw.once(jnp.concatenate([*rows, jnp.ones_like(counts[:1])]))
 
 

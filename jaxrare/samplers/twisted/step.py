@@ -68,11 +68,15 @@ class Softening(NamedTuple):
 
     A path at a distance d earns `running` exp(-`steepness` d) per unit of time, and `closing`
     times the same for an end that scores nothing. None of it enters an estimate.
+
+    Attributes:
+        ceiling: On the value's logarithm, which would otherwise feed on its own extrapolation.
     """
 
     steepness: Float[Array, " modes"]
     running: Float[Array, ""]
     closing: Float[Array, ""]
+    ceiling: Float[Array, ""]
 
     def log_share(self, distance: Array, mode: Array) -> Array:
         return jnp.maximum(-draw.look_up(self.steepness, mode) * distance, _FAINTEST)
@@ -186,7 +190,8 @@ def advance(
     if twist is None:
         return block
     share = jnp.exp(twist.softening.log_share(rules.features.distance(state, mode), mode))
+    log_value = twist.value(rules.features(state, left), mode)[0].astype(jnp.float64)
     return block._replace(
         soft=block.soft + jnp.where(final > 0, 0, ended * twist.softening.closing * share),
-        log_value=twist.value(rules.features(state, left), mode)[0].astype(jnp.float64),
+        log_value=jnp.minimum(log_value, twist.softening.ceiling),
     )
