@@ -73,6 +73,9 @@ class Limits:
     untrained_share = 0.1  # of the flux: beyond the table, the audit cannot see a starved route
     round_work = 2**32  # about what a first round of training and listing costs
     training_work = 4e10  # about what compiling and all the rounds cost together
+    descent_work = 1e10  # about what compiling the gradient and solving the table again cost
+    gradient_cost = 10  # times that of drawing a path, for recording and replaying it
+    descent_pays = 4  # times its cost, that sampling must take: it seldom saves more than a quarter
     training_rounds = 4  # each lists three times as many states, and a fifth would not fit
 
     # Queueing and reaction networks.

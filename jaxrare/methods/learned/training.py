@@ -191,6 +191,43 @@ def _learn(job: Job, first: _Round) -> _Round:
     return best
 
 
+def _descend(job: Job, before: _Round) -> tuple[_Round, Tuned]:
+    """Descend on the second moment, and solve the table again with the fit that results."""
+    analysis, start = before.analysis, before.estimator.proposal
+    assert analysis.approximation is not None and isinstance(start, Learned)
+    fit = start.fit or analysis.approximation.new_fit(np.random.default_rng(job.tuning_seed(0, 1)))
+    start = dataclasses.replace(start, fit=fit)
+    tuned: Any = descent.tune(job, before.estimator, start)
+    after = ModeAnalysis(
+        analysis.setting,
+        tuned.proposal.fit,
+        analysis.effort,
+        job.tuning_cancelled,
+        closed=analysis.closed,
+    )
+    return _try(job, after), tuned
+
+
+def _polished(job: Job, fitted: _Round) -> _Round:
+    """After descent on the second moment, if sampling would cost far more than that."""
+    estimator = fitted.estimator
+    steps = Learned._descents[0][0]
+    work = Limits.descent_work + Limits.gradient_cost * steps * estimator.batch * estimator.work
+    if not fitted.analysis.approximation or estimator.window or job.tuning_cancelled():
+        return fitted
+    if job.paths or not Limits.descent_pays * work < fitted.cost(job) < math.inf:
+        return fitted
+    with contextlib.suppress(CancelledError):
+        after, tuned = _descend(job, fitted)
+        better = after.doubtful <= fitted.doubtful and after.cost(job) < fitted.cost(job)
+        reason = f"the relative variance went from {fitted.variance:.2g} to {after.variance:.2g}"
+        job.note("descent on the second moment", better, reason)
+        kept = after if better else fitted
+        kept.estimator.history = (*estimator.history, *tuned.history, kept.step)
+        return kept
+    return fitted
+
+
 def _noted(job: Job, best: _Round) -> Regenerative:
     analysis, estimator = best.analysis, best.estimator
     if analysis.aggregation:
@@ -219,7 +256,7 @@ def build(job: Job) -> Regenerative:
     first = _first(job, setting, job.reuse or initial(job))
     if job.rival < min(Limits.training_work, first.cost(job)) and not first.is_enough(job, 0):
         raise NoPromiseError(Status.TRUNCATED, "Training would cost more than particles.")
-    return _unsteered(job, first) or _noted(job, _learn(job, first))
+    return _unsteered(job, first) or _noted(job, _polished(job, _learn(job, first)))
 
 
 def with_proposal(job: Job, proposal: Learned) -> Regenerative:

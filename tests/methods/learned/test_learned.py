@@ -92,6 +92,20 @@ def test_training_makes_up_for_a_table_that_is_far_too_small(monkeypatch):
     assert_matches(result, rare.solve(model, measure).value)
 
 
+def test_the_default_descends_only_where_sampling_would_cost_more(monkeypatch):
+    monkeypatch.setattr(analysis, "_WORK", 3e4)
+    monkeypatch.setattr(Limits, "training_rounds", 0)
+    model, measure = random_model(4, types=7), rare.Gamma()
+    rough = registry.prepared(new_job(model, measure, rel_error=0.1), "learned", {})
+    assert not any(step.moved for step in rough.history)
+
+    monkeypatch.setattr(Limits, "descent_pays", 0)
+    result = rare.estimate(model, measure, method="learned", rel_error=0.005, max_seconds=600)
+    assert result.tuning.steps == 30
+    assert "descent on the second moment" in [attempt.route for attempt in result.plan]
+    assert_matches(result, rare.solve(model, measure).value)
+
+
 def test_a_high_effort_still_trains(monkeypatch):
     monkeypatch.setattr(analysis, "_WORK", 3e4 / 3**4)
     monkeypatch.setattr(Limits, "round_work", Limits.round_work / 3**4)
