@@ -51,15 +51,28 @@ def _elementwise(step: Callable[[_Lanes], _Lanes], like: _Lanes) -> Any:
     return None
 
 
+def _totals(*rows: Array) -> Any:
+    """The sum of each. XLA makes one kernel of this, and several for each long sum by itself."""
+    wide = tuple(row.astype(np.int64) for row in rows)
+    zeros = (np.int64(0),) * len(rows)
+    return jax.lax.reduce(wide, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+
+
+def is_busy(lanes: Any) -> Any:
+    """Whether any lane has paths `left`, and none has a `flaw`."""
+    running, flawed = _totals(lanes.left > 0, lanes.flaw > 0)
+    return (running > 0) & (flawed == 0)
+
+
 def level(lanes: Any) -> Any:
     """Share the paths that are `left` evenly again, until a lane has run out, and count `quota`.
 
     Lanes then end together. A lane's sum less its quota times the mean still has the variance of
     that many paths (Wald's identity), so lanes can serve as groups.
     """
-    count, total = len(lanes.left), lanes.left.sum(dtype=np.int64)
-    even = (total // count).astype(np.int32) + (jnp.arange(count) < total % count)
-    left = jnp.where((lanes.left > 0).all(), even, lanes.left)
+    count, (total, idle) = len(lanes.left), _totals(lanes.left, lanes.left <= 0)
+    each, rest = (part(total, np.int64(count)) for part in (jax.lax.div, jax.lax.rem))
+    left = jnp.where(idle == 0, each.astype(np.int32) + (jnp.arange(count) < rest), lanes.left)
     return lanes._replace(left=left, quota=lanes.quota + left - lanes.left)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.driver import BLOCK, Call
+from jaxrare.engine.driver import BLOCK, Call, is_busy
 from jaxrare.engine.modes import Modes
 from jaxrare.engine.proposal import Context, Proposal, log_share, masses, safe_log
 from jaxrare.samplers import mixture
@@ -126,7 +126,7 @@ def watch(
 ) -> Call:
     """One block of steps."""
     now, steps = jax.lax.scan(lambda now, _: observe(setup, modes, worth, now), now, length=BLOCK)
-    return Call(now, step.is_busy(now.lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
+    return Call(now, is_busy(now.lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
 
 
 def context_of(setup: Setup, steps: Steps) -> Context:

@@ -24,7 +24,7 @@ from jaxtyping import Int
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled, thoroughly
-from jaxrare.engine.driver import Call, level, repeat
+from jaxrare.engine.driver import Call, is_busy, level, repeat
 from jaxrare.engine.proposal import Context, Proposal, is_vetted, known_mass, masses
 from jaxrare.samplers.cycles.lanes import DEPTHS, Lanes, Setup, Walker
 from jaxrare.samplers.steered import Flaw
@@ -307,10 +307,6 @@ def reciprocal(value: Array) -> Array:
         return jnp.where(value > 0, 1 / value, 0)
     inverse = 1 / (value.real**2 + value.imag**2)
     return jax.lax.complex(value.real * inverse, -value.imag * inverse)
-
-
-def is_busy(lanes: Lanes) -> Any:
-    return (lanes.left > 0).any() & ~(lanes.flaw > 0).any()
 
 
 def _advance(setup: Setup, lanes: Lanes, blocks: Int[Array, ""]) -> Call:

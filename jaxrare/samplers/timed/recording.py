@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrare.engine import draw
 from jaxrare.engine.arrays import Array
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.driver import Call
+from jaxrare.engine.driver import Call, is_busy
 from jaxrare.engine.proposal import NEVER, Context, log_share, safe_log
 from jaxrare.engine.timed_proposal import TimedProposal
 from jaxrare.samplers import mixture
@@ -94,7 +94,7 @@ def observe(setup: Setup, before: Lanes) -> tuple[Lanes, Steps]:
 def watch(setup: Setup, lanes: Lanes, _: Any) -> Call:
     """One block of steps, which become the last axis but one."""
     lanes, steps = jax.lax.scan(lambda now, _: observe(setup, now), lanes, length=_BLOCK)
-    return Call(lanes, step.is_busy(lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
+    return Call(lanes, is_busy(lanes), jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), steps))
 
 
 def replay(setup: Setup, proposal: TimedProposal, steps: Steps) -> Float[Array, " steps"]:

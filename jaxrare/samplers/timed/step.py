@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.engine import draw
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.driver import BLOCK, Call, level, repeat
+from jaxrare.engine.driver import BLOCK, Call, is_busy, level, repeat
 from jaxrare.engine.dynamics import Dynamics
 from jaxrare.engine.proposal import Context, is_vetted
 from jaxrare.engine.timed_proposal import Stay, TimedProposal, misdescribes, time_left
@@ -240,10 +240,6 @@ def settle(setup: Setup, lanes: Lanes, context: Context, move: Move) -> Lanes:
         owed=owed,
         score=score,
     )
-
-
-def is_busy(lanes: Lanes) -> Any:
-    return (lanes.left > 0).any() & ~(lanes.flaw > 0).any()
 
 
 @compiled

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.engine import draw
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.driver import BLOCK, Call, repeat
+from jaxrare.engine.driver import BLOCK, Call, is_busy, repeat
 from jaxrare.engine.dynamics import Function
 from jaxrare.engine.modes import Modes
 from jaxrare.engine.proposal import Context
@@ -247,4 +247,4 @@ def advance(
     blocks: Int[Array, ""],
 ) -> Call:
     one = functools.partial(_step, setup, rate_slopes, worths)
-    return repeat(one, lambda now: step.is_busy(now.lanes), scored, blocks * BLOCK, block=1)
+    return repeat(one, lambda now: is_busy(now.lanes), scored, blocks * BLOCK, block=1)

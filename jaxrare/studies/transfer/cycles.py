@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare.engine.compiler import compiled
-from jaxrare.engine.driver import Call, repeat
+from jaxrare.engine.driver import Call, is_busy, repeat
 from jaxrare.engine.dynamics import Function
 from jaxrare.engine.modes import Modes
 from jaxrare.model import expr
@@ -79,4 +79,4 @@ def _advance(setup: Setup, modes: Modes | None, now: Watched, blocks: Any) -> Ca
         after = detours.depart(setup, modes, lanes, step.context_of(setup, lanes), steps)
         return Watched(after, steps)
 
-    return repeat(one, lambda watched: step.is_busy(watched.lanes), now, blocks)
+    return repeat(one, lambda watched: is_busy(watched.lanes), now, blocks)
