@@ -54,8 +54,8 @@ def new_figure(height: float = 3.8, panels: int = 1) -> tuple[Figure, list[Axes]
     return figure, every
 
 
-def _fonts_for(characters: set[str]) -> list[str]:
-    """Installed families that have the characters which Matplotlib's own font lacks."""
+def _fonts_for(characters: set[str]) -> tuple[list[str], set[str]]:
+    """Installed families for the characters that Matplotlib's own font lacks; and what none has."""
 
     def lacks(path: str, wanted: set[str]) -> set[str]:
         try:
@@ -70,13 +70,18 @@ def _fonts_for(characters: set[str]) -> list[str]:
     for font in sorted(plain, key=lambda f: ("Sans" not in f.name, f.weight != 400, f.name)):
         if left and (rest := lacks(font.fname, left)) != left:
             found, left = [*found, font.name], rest
-    return found
+    return found, left
 
 
 def rendered(figure: Figure, kind: str, dpi: int = 150) -> bytes:
     """In SVG, text stays text, so a viewer's own fonts draw every script."""
     content, texts = io.BytesIO(), [t for t in figure.findobj(Text) if not t.get_text().isascii()]
-    if families := _fonts_for({each for text in texts for each in text.get_text()}):
+    families, missing = _fonts_for({c for t in texts for c in t.get_text() if c.isprintable()})
+    if missing and kind != "svg":
+        shown = "".join(sorted(missing)[:10])
+        advice = "Write an .svg file, or install a font that has them, such as Noto Sans"
+        warnings.warn(f"No font has '{shown}', so the plot shows boxes. {advice}.", stacklevel=3)
+    if families:
         for text in texts:
             text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxrare", "text.usetex": False}

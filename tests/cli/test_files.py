@@ -70,7 +70,7 @@ def test_an_output_is_refused_before_the_work(line, cause, folder):
 
 
 def test_a_report_lists_every_file_that_was_read(folder, monkeypatch):
-    monkeypatch.setattr(page._Inquiry, "causes", lambda self: (None, []))  # it would compile
+    monkeypatch.setattr(page._Inquiry, "causes", lambda self: None)  # it would compile
 
     for _ in range(2):  # a report replaces a report
         assert jaxrare("report plant.toml --measure mttf -o r.html").code == 0

@@ -83,3 +83,13 @@ def test_a_picture_in_pixels_finds_a_font_for_japanese():
         return plots.rendered(figure, "png", 40)
 
     assert picture("東京") != picture("大阪")  # empty boxes would be alike
+
+
+def test_a_picture_in_pixels_says_when_no_font_has_a_name(monkeypatch):
+    fonts = [font for font in font_manager.fontManager.ttflist if "DejaVu" in font.name]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", fonts)
+    figure, (axes,) = plots.new_figure()
+    axes.set_xlabel("東京")
+    assert "東京".encode() in plots.rendered(figure, "svg")
+    with pytest.warns(UserWarning, match="No font has '京東'"):
+        plots.rendered(figure, "png", 40)

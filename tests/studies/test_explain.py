@@ -5,6 +5,8 @@ import pytest
 
 import jaxrare as rare
 from jaxrare.results.findings import Explanation
+from jaxrare.samplers.job import new_job
+from jaxrare.studies.causes import removal
 from jaxrare.studies.causes.explanation import explain
 from tests.report import models
 from tests.studies.plants import groups, wearing
@@ -107,3 +109,22 @@ def test_a_module_with_several_ways_down_is_not_shown_in_one_of_them():
     model = system.build(down="(a and c) or (a and b) or d")
     found = rare.explain(model, rare.Unreliability(100), rel_error=0.1, method="particles")
     assert [cut.failures for cut in found.cut_sets] == [("down in a, b, c",), ("d",)]
+
+
+def test_a_part_takes_its_effects_with_it_and_an_outside_cause_stays():
+    def plant(**constants):
+        system = rare.System()
+        system.part("power", mttf=1e5, mttr=2, affects=[{"parts": "disk"}])
+        system.part("disk", mttf=1e4, mttr=3)
+        system.part("fan", mttf=1e6, mttr=1)
+        system.cause("flood", rate=1e-6, affects=[{"parts": ["disk", "fan"]}])
+        return system.build(down="disk or fan", constants=constants)
+
+    measure = rare.Unavailability()
+    job, whole = new_job(plant(), measure), rare.solve(plant(), measure)
+    found = {
+        s.name: s.share for s in removal.shares(job, measure, whole, removal.parts_of(plant()))
+    }
+    without = rare.solve(plant(**{"power.mttf": 1e30}), measure).value
+    assert found["power"] == pytest.approx(1 - without / whole.value, rel=1e-6)
+    assert 1 - found["disk"] == pytest.approx(2e-6 / whole.value, rel=1e-4)

@@ -14,7 +14,7 @@ from jaxrare.limits import Limits
 from jaxrare.model import expr
 from jaxrare.model.expr import Expr
 from jaxrare.model.measures import Ask, Measure, Property
-from jaxrare.model.model import Model
+from jaxrare.model.model import Event, Model
 from jaxrare.results.findings import Share
 from jaxrare.results.result import Result
 from jaxrare.run import ratios
@@ -81,7 +81,7 @@ def _solved_without(
 
 
 def _without(model: Model, own: frozenset[str], others: frozenset[str]) -> Model | None:
-    """A failure that strikes other parts too still strikes them.
+    """What strikes this part and others from outside still strikes the others.
 
     Returns:
         None if such a one also keeps books, as for a queue, which would then be wrong.
@@ -90,7 +90,7 @@ def _without(model: Model, own: frozenset[str], others: frozenset[str]) -> Model
     for number, event in enumerate(events):
         if not event.failure or own.isdisjoint(event.updates):
             continue
-        if others.isdisjoint(event.updates):
+        if others.isdisjoint(event.updates) or _begins_in(model, event, own, others):
             events[number] = dataclasses.replace(event, guard=expr.FALSE)
         elif event.updates.keys() <= own | others:
             kept = {name: new for name, new in event.updates.items() if name in others}
@@ -98,3 +98,10 @@ def _without(model: Model, own: frozenset[str], others: frozenset[str]) -> Model
         else:
             return None
     return dataclasses.replace(model, events=tuple(events))
+
+
+def _begins_in(model: Model, event: Event, own: frozenset[str], others: frozenset[str]) -> bool:
+    """Whether a failure is the part's own: it strikes that first, and needs a sound unit of it."""
+    first = next(name for name in event.updates if name in own or name in others)
+    lost = {expr.var(name): model.variables[model.rows[name]].span[1] for name in own}
+    return first in own and expr.substitute([event.guard], lost)[0] is expr.FALSE
