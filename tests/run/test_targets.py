@@ -82,7 +82,7 @@ def test_an_interrupted_run_is_undecided(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sampling, "_totals", interrupt)
+    monkeypatch.setattr(sampling._Drawing, "totals", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
         rare.estimate(MODEL, rare.Unavailability(), method="learned", target=0.5)
     assert caught.value.result.target.verdict == "undecided"

@@ -184,7 +184,7 @@ class Line:
                         job, estimator, stopping.Sample(tally), last=False
                     )
                     reach = (verdict.half_width or 0) / job.rel_error / abs(verdict.value)
-                    if verdict.final or tally.paths * max(reach, 1) ** 2 > most:
+                    if verdict.final or tally.paths * max(1, reach) ** 2 > most:  # or NaN
                         left.remove(k)
             if len(left) == 1:
                 break
