@@ -96,12 +96,12 @@ def couplings_of(seed: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--plants", type=int, default=12)
+    parser.add_argument("--plants", type=int, default=8)
     print("| Parts | Couplings | Measure | Route | Status | Over crude | In standard errors |")
     print("|---|---|---|---|---|---|---|")
     for seed in range(parser.parse_args().plants):
         parts, couplings, measure = 30 + 5 * seed, couplings_of(seed), MEASURES[seed // 2 % 2]
-        model = plant(seed, parts, 0.01 if seed // 2 % 2 else 0.015, couplings)
+        model = plant(seed, parts, 6e-4, couplings)
         ours, crude = (
             rare.estimate(model, measure, method=method, seed=seed, max_seconds=900)
             for method in ("learned", "crude")
