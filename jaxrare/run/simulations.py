@@ -121,15 +121,22 @@ class Simulations:
 
         began = job.elapsed
         try:
-            estimator = within_time(job, lambda: Pilot(job).finished())
+            pilot, resumes = within_time(job, lambda: Pilot(job)), checkpoint and checkpoint.stored
+            if pilot.doubt and not (resumes or job.paths):
+                rival = self.exploration.pilot
+                if rival and rival.cost < Limits.work_per_second * job.max_seconds:
+                    return f"{pilot.doubt}, and particles can answer"
+            estimator = within_time(job, pilot.finished)
         except UnsupportedError as refusal:
             return refusal.cause
         most = Limits.work_per_second * job.max_seconds * (0.25 if estimator.doubt else 4)
         most = min(most, 2 * Limits.quick_particles) if is_listable else most
-        if estimator.host_work > most and not (checkpoint and checkpoint.stored):
+        if estimator.host_work > most and not resumes:
             return "another route may cost less"
         exploration = self.light_exploration if estimator.exhaustive else self.exploration
         check, tuning = functools.partial(ParticleCheck, exploration), job.elapsed - began
+        if estimator.doubt and not (job.paths or checkpoint):
+            job = job.within(Limits.first_share)
         run = self._simulate(job, IMPLICANTS, lambda _: estimator, compiles=False, check=check)
         seconds = dataclasses.replace(run.result.seconds, tune=tuning)
         run.result = dataclasses.replace(run.result, seconds=seconds)

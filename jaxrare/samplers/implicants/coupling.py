@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
 from jaxrare.samplers.implicants.modules import Modules
+from jaxrare.samplers.implicants.sparse_chain import SparseChain
 from jaxrare.structure.delays import LEVELS, Delay
 from jaxrare.structure.timing import Timing
 
@@ -93,3 +95,28 @@ def crowding(timing: Timing, modules: Modules, rng: np.random.Generator) -> tupl
     best = np.maximum.accumulate(ratios or [0])
     least = np.maximum(np.minimum(_COLLAPSE * best, _AMPLE), _SLUMP * best)
     return bool((np.array(ratios or [0]) < least).any()), waits
+
+
+def hidden(sparse: SparseChain, modules: Modules, seen: np.ndarray) -> str:
+    """A doubt, if rates read a state that is neither forced nor common.
+
+    Args:
+        seen: Whether plain walks have often shown each variable at both ends of its range.
+    """
+    names, owner = [v.name for v in modules.chain.model.variables], modules.of_row
+    readers, writers = defaultdict(set), defaultdict(set)
+    for k, module in enumerate(modules.of_event.tolist()):
+        event, read = modules.chain.events[k], sparse.reads[k]
+        regimes = {each for each in owner[read].tolist() if each >= modules.parts} - {module}
+        if len(regimes) > (0 <= module < modules.parts):
+            return f"'{event.name}' makes rare regimes act together, or by way of something else"
+        for row in (row for row in read if owner[row] < 0):
+            readers[row].add(module)
+        for name in event.updates:
+            writers[sparse.rows[name]].add(module)
+    for row in np.flatnonzero((owner[: len(names)] < 0) & ~seen).tolist():
+        parts = readers[row] - {-1}
+        is_own = len(parts) <= 1 and parts <= writers[row] and writers[row] != {-1}
+        if not is_own or (sparse.is_summed[row] and len(writers[row] - {-1}) != 1):
+            return f"'{names[row]}' has rare values, which cannot be forced"
+    return ""

@@ -52,8 +52,11 @@ class Round(NamedTuple):
 
 
 class Pilot:
-    """Raises:
-    UnsupportedError: The sampler does not cover the job.
+    """Attributes:
+        doubt: Why the sampler could miss something, as far as that shows before tuning.
+
+    Raises:
+        UnsupportedError: The sampler does not cover the job.
     """
 
     def __init__(self, job: Job) -> None:
@@ -77,7 +80,7 @@ class Pilot:
             raise UnsupportedError("a repair can bring the system down")
         self._step = step = SparseStep(timing, sparse, modules)
         warm_up, settled = self._settle()
-        tail, self._doubt = coupling.tail_of_waits(timing, modules)
+        tail, self.doubt = coupling.tail_of_waits(timing, modules)
         collapses, self._waits = coupling.crowding(timing, modules, self._rng)
         scheduler = Scheduler(
             modules,
@@ -93,16 +96,12 @@ class Pilot:
         each = sparse.start.nbytes + len(modules.origin) + 60 * len(step.clocks.events)
         self._lanes = int(np.clip(_BYTES / each, _FEWEST_LANES, _MOST_LANES))
         self._rough = self._chance = math.nan
-        self._tune()
-        self._boost = scheduler.highest / scheduler.usual
+        self._require_all_seen()
+        self.doubt = self.doubt or coupling.hidden(sparse, modules, self._seen)
         if collapses:
-            self._doubt = "its repairs fall behind when many parts have failed"
-        elif not scheduler.highest < _BOOST * self._chance * (
-            1 if self._boost > _BOOST else _BOOST
-        ):
-            self._doubt = "its failure rates depend strongly on other parts"
+            self.doubt = "its repairs fall behind when many parts have failed"
         elif scheduler.queues.needs_two:
-            self._doubt = "two rare and long repairs can hold up the others"
+            self.doubt = "two rare and long repairs can hold up the others"
 
     def _settle(self) -> tuple[float, np.ndarray]:
         """The warm-up, or 0 if the walks go to the horizon; and the lives that need none."""
@@ -127,7 +126,7 @@ class Pilot:
             warm_up *= 2
         if timing.horizon == math.inf:
             raise UnsupportedError("its parts never settle into a long run")
-        self._walk(np.array([timing.horizon]), none)
+        self._walk(np.linspace(0, timing.horizon, _LOOKS + 1)[1:], none)
         return 0.0, none
 
     def _walk(self, times: np.ndarray, settled: np.ndarray) -> np.ndarray:
@@ -140,7 +139,9 @@ class Pilot:
             )
         except TooLargeError:
             raise UnsupportedError("its walks would be too long") from None
-        states = seen.state[:, : len(chain.start)] - step.sparse.start[: len(chain.start)]
+        states = seen.state[:, : len(chain.start)]
+        ends = ((states == end).sum(axis=0) >= _OFTEN for end in (chain.low, chain.high))
+        self._seen, states = np.logical_and(*ends), states - step.sparse.start[: len(chain.start)]
         return np.abs(states).reshape(_WALKS, len(times), -1)
 
     def _forgets(self, warm_up: float, settled: np.ndarray) -> bool:
@@ -195,7 +196,6 @@ class Pilot:
         return batch, whole, float(costs.min()), int(each[costs.argmin()])
 
     def _tune(self) -> None:
-        self._require_all_seen()
         estimator, lanes = self.estimator, min(_WALKS * _LOOKS, self._lanes)
         batch, variance, self.cost, self._each = self._try(estimator, lanes)
         if estimator.scheduler.slowest < 1 and variance > _PLAIN:
@@ -229,13 +229,17 @@ class Pilot:
             self._history.append(Round(variance, batch.transitions / lanes, descent.STEPS))
 
     def finished(self) -> Implicants:
+        highest, boost = (own := self.estimator.scheduler).highest, own.highest / own.usual
+        self._tune()
+        if not highest < _BOOST * self._chance * (1 if boost > _BOOST else _BOOST):
+            self.doubt = self.doubt or "its failure rates depend strongly on other parts"
         each = min(self._each, max((self.job.paths or 2**30) // Implicants.fewest, 1))
         sized = dataclasses.replace(self.estimator, paths_each=each)
         sized.first_chunk = sized.largest_chunk = self._lanes // each
         sized.host_work, sized.rough = min(self.cost, 1e15), self._rough
         sized.history = tuple(self._history) * (len(self._history) > 1)
-        sized.doubt = self._doubt
-        sized.exhaustive = not (self._doubt or self._waits or self._boost > 1.01)
+        sized.doubt = self.doubt
+        sized.exhaustive = not (self.doubt or self._waits or boost > 1.01)
         return sized
 
 

@@ -106,6 +106,11 @@ class SparseChain:
             len(number), ((number[t], row) for row, terms in enumerate(sums, first) for t in terms)
         )
 
+    @property
+    def is_summed(self) -> np.ndarray:
+        """Whether each variable is in a long sum."""
+        return self._terms_of.sizes > 0
+
     def _program(self, outputs: Sequence[Expr], kind: Kind) -> Scattered:
         return Scattered(Program(outputs, self.rows, self._arithmetic, kind))
 

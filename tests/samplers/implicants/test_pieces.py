@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrare as rare
-from experiments import plants
+from experiments import plants, trap_models
 from jaxrare.samplers.implicants.cut_sets import Weighed
 from jaxrare.samplers.implicants.pilot import Pilot
 from jaxrare.samplers.implicants.sparse_chain import SparseChain
@@ -27,6 +27,18 @@ def test_the_sparse_chain_moves_as_the_chain_does(crew):
         chosen = ((rates > 0) * rng.random(rates.shape)).argmax(axis=0)
         sparse.jump(states, lanes, chosen)
         np.testing.assert_array_equal(sparse.plain(states, lanes), chain.successors(before, chosen))
+
+
+@pytest.mark.parametrize("name", ["crew_called_away", "either_supply", "spares_run_out"])
+def test_a_hidden_mechanism_raises_a_doubt_before_any_path_is_forced(name):
+    trap = trap_models.trap(getattr(trap_models, name), 0)
+    assert Pilot(new_job(trap.model, trap.measure)).doubt
+
+
+@pytest.mark.parametrize("crew", plants.CREWS)
+def test_crews_and_weather_raise_none(crew):
+    model = plants.plant(5, 16, 3e-3, [crew, "storm", "cold spares"])
+    assert Pilot(new_job(model, rare.Unavailability())).doubt == ""
 
 
 def scheduler_of(model, measure):
