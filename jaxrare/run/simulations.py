@@ -135,7 +135,7 @@ class Simulations:
             return "another route may cost less"
         exploration = self.light_exploration if estimator.exhaustive else self.exploration
         check, tuning = functools.partial(ParticleCheck, exploration), job.elapsed - began
-        if estimator.doubt and not (job.paths or checkpoint):
+        if not (estimator.exhaustive or job.paths or checkpoint):
             job = job.within(Limits.first_share)
         run = self._simulate(job, IMPLICANTS, lambda _: estimator, compiles=False, check=check)
         seconds = dataclasses.replace(run.result.seconds, tune=tuning)

@@ -20,6 +20,7 @@ from jaxrare.stats.tally import Summary, Tally, summarise
 
 EARLY, MIDDLE, LATE, MIDDLE_ALIVE, LATE_ALIVE = range(5)
 _EARLY = 1 / 8  # of the paths, where those that start in the warm-up count
+_MOST_QUEUED = 9  # times the sample's own error; a larger one would be taken for a lasting bias
 _SCHEDULING = 250  # work, for each jump that was weighed
 
 
@@ -140,5 +141,8 @@ class Implicants(Estimator):
             if abs(drift.value) > Limits.windows_apart * drift.standard_error:
                 advice = "No promise can be made: the system was still changing after the warm-up."
                 return Review(0.0, Status.UNSETTLED, advice, final=True)
-        unseen = 1 / (paths := tally.paths * self.paths_each) + self.scheduler.queues.unseen(paths)
-        return Review(abs(summary.value) * math.hypot(self.bias(tally.means), unseen))
+        paths, size = tally.paths * self.paths_each, abs(summary.value)
+        queued = min(
+            size * self.scheduler.queues.error(paths), _MOST_QUEUED * summary.standard_error
+        )
+        return Review(math.hypot(size * self.bias(tally.means), size / paths, queued))

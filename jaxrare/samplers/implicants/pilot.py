@@ -39,6 +39,7 @@ _RECALLED = 0.4  # the correlation that may be left after an eighth of a warm-up
 _OFTEN = 10  # firings, by which an event that cannot be forced is taken to be in the sample
 _BYTES, _FEWEST_LANES, _MOST_LANES = 2**26, 2**10, 2**14  # of a chunk
 _MOST_ROUNDS = 8
+_QUEUED_TAIL, _MANY = 3.0, 2**20  # of waits in a queue; paths
 _BOOST = 10  # a bound on the answer that is so much too high no longer shows that all was seen
 _PLAIN = 2.5  # a relative variance, or a ratio of two, that is more than chance
 
@@ -88,7 +89,7 @@ class Pilot:
             math.inf if warm_up else timing.horizon,
             crossing=crossing,
             at_horizon=query.ask is Ask.INSTANT,
-            tail=tail,
+            tail=min(tail, _QUEUED_TAIL) if self._waits else tail,
             queues=self._waits,
         )
         down = None if sets.is_monotone else setting.chain.program([condition], "bool")
@@ -183,6 +184,7 @@ class Pilot:
         whole = summary.relative_variance(tally.paths) * _LOOKS
         between = max(whole - within, 0.05 * whole) / _LOOKS
         within = whole - between * _LOOKS
+        within += _MANY * estimator.scheduler.queues.error(_MANY) ** 2
         each = 2 ** np.arange(8)
         chunks = (between + within / each) * each / self._lanes
         work = batch.fixed + self._lanes * (

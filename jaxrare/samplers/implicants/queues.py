@@ -52,9 +52,11 @@ class Queues:
         )
         outlasting = np.zeros(len(odds))
         if len(own):
-            sizes, logs = np.bincount(lane), np.log(exits[own])
-            longer = (np.log(exits[state]) - logs[:, None]).clip(0) * (1 - crossing / sizes[lane])
-            each = longer @ np.eye(len(sizes))[lane]
+            sizes, logs = np.bincount(lane, modules.depth[state]), np.log(exits[own])
+            longer = np.logaddexp(np.log(exits[state]) - logs[:, None], 0) * (
+                1 - crossing / sizes[lane]
+            )
+            each = (longer * modules.depth[state]) @ np.eye(len(sizes))[lane]
             self.gains[own] = np.expm1(np.minimum(each, math.log(_MOST_GAIN))).mean(axis=1)
             outlasting[own] = np.minimum(exits[own] * np.bincount(lane, 1 / exits[state]).mean(), 1)
             self._classes[own] = 1 + (logs - logs.min()) // math.log(_LONGER)
@@ -68,15 +70,16 @@ class Queues:
         longest = own[np.argsort(exits[own])]
         rare = longest[np.cumsum(odds[longest]) < _SEEN]
         self.needs_two = bool(odds[rare].sum() * worth[rare].sum() > _MATTERS)
-        self._outlasting = worth * outlasting * (self.gains > _PROMPTS) / (1 + worth.sum())
-        self._showing = np.bincount(self._classes, odds)[self._classes] * plain[self._classes]
+        self._outlasting = np.bincount(self._classes, worth * outlasting / (1 + worth.sum()))
+        self._showing = np.bincount(self._classes, odds) * plain
 
-    def unseen(self, paths: float) -> float:
-        """The share of outages that outlast their blocker, as far as so many paths show none.
+    def error(self, paths: float) -> float:
+        """The relative standard error that is due to outages which outlast their blocker.
 
         No schedule names a part that is up at the end, so only the plain walk brings those about.
+        Their weights are large, and a sample that lacks them does not show this error.
         """
-        return float(self._outlasting @ np.exp(-paths * self._showing / 3))
+        return math.sqrt((self._outlasting**2 / (1 + paths * self._showing)).sum())
 
     def draw(
         self, count: int, lane: np.ndarray, state: np.ndarray, rng: np.random.Generator

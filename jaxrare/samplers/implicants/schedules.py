@@ -142,12 +142,14 @@ class Scheduler:
         self._centre = float(np.average(own[away], weights=calm[away]))
         self._into = Lists(len(calm), np.column_stack([m.target, np.arange(len(m.target))]))
         highest = m.odds(m.highest, leak)
-        weighed = Weighed(sets, np.column_stack([calm, highest]))
-        self.usual, self.highest = weighed.totals
-        typical = weighed.draw(np.zeros(_TYPICAL, int), np.random.default_rng(0))
+        stays = 1 / np.where(away & (self._exits[0] > 0), self._exits[0] + leak, np.inf)
+        waiting = calm * np.maximum(queues * stays.max() * self._exits[0], 1) ** self._depth
+        weighed = Weighed(sets, np.column_stack([calm, waiting.clip(0, 1), highest]))
+        self.usual, _, self.highest = weighed.totals
+        typical = weighed.draw(np.arange(_TYPICAL) % 2, np.random.default_rng(0))
         typical = typical if queues else (typical[0][:0], typical[1][:0])
         self.queues = Queues(m, calm, self._exits[0] + leak, typical, crossing=crossing)
-        self._mix(logs, highest, np.where(away, own - self._centre, 0).clip(-8, 8))
+        self._mix(logs, highest, waiting, np.where(away, own - self._centre, 0).clip(-8, 8))
         phases, count = len(m.phases), self._base.shape[1]
         shapes = {
             "mix": count,
@@ -162,7 +164,9 @@ class Scheduler:
         }
         self.use({name: np.zeros(shape) for name, shape in shapes.items()}, evenly=1.0)
 
-    def _mix(self, logs: np.ndarray, highest: np.ndarray, speed: np.ndarray) -> None:
+    def _mix(
+        self, logs: np.ndarray, highest: np.ndarray, waiting: np.ndarray, speed: np.ndarray
+    ) -> None:
         m, depth, columns = self.modules, self._depth, []
         calm = np.where(self._is_part, logs[0], np.minimum(logs[0] + 2, math.log(_POSSIBLY)))
         columns += [(calm + depth * math.log(tilt), 0) for tilt in _CALM_TILTS]
@@ -170,6 +174,8 @@ class Scheduler:
             coupled = np.where(self._is_part, np.log(highest), calm)
         if (coupled > calm + 1).any():
             columns += [(coupled, 0), ((coupled + calm) / 2, 0)]
+        if len(self.queues.rates):  # as if each failed part waited for the slowest repair
+            columns.append((np.where(self._is_part, np.log(waiting.clip(1e-300, 1)), calm), 0))
         if self.queues.gains.max() > 1:
             columns.append((calm + np.log1p(self.queues.gains), 0))
         for phase, state in enumerate(m.phases[1:].tolist(), 1):

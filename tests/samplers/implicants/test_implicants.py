@@ -7,6 +7,7 @@ import pytest
 import jaxrare as rare
 from experiments import plants
 from experiments.dependent_models import shared_crews
+from tests.methods.models import plant as pumps_and_valves
 from tests.support import ROOT, assert_matches
 
 INDUSTRIAL = ROOT.parent / "shared" / "industrial"
@@ -89,6 +90,11 @@ def test_a_long_repair_that_holds_up_the_queue(life, repair, measure):
     plant.part("slow", mttf=life, mttr=repair, crew="crew")
     model = plant.build(down="a and b or b and c and slow")
     assert_matches(implicants(model, measure), rare.solve(model, measure).value)
+
+
+def test_repairs_that_are_pre_empted_again_and_again():
+    exact = rare.solve(pumps_and_valves(), rare.Unavailability()).value
+    assert_matches(implicants(pumps_and_valves(), rare.Unavailability()), exact)
 
 
 def cascade():
