@@ -38,7 +38,7 @@ _SETTLED = 0.5  # the lag under which the value is fit to resample by
 _NEGLIGIBLE = math.log(1e-5)
 _RATE = 0.02
 _SEARCH, _FEWEST, _MOST = 120, 10, 120  # rounds: to reach every mode, and then to refine
-_ROUND = 1.25  # what a round is taken to cost, in ensembles: half of it, since it also thins tails
+_ROUND = 0.6  # the ensembles that a round must save: less than it costs, since it also thins tails
 _STEEPEST = 50.0
 _BLOCK_NOISE = 0.1  # the variance that weights may gather between two looks
 
