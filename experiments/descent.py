@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import functools
 import math
 import re
 import statistics
@@ -37,11 +36,11 @@ MODELS: dict[str, Callable[[], rare.Model]] = {
     "competing_modes": lambda: rare.load("competing_modes"),
     "hidden_cooler": lambda: rare.load("hidden_cooler"),
     "dds_fcfs": lambda: rare.load("dds_fcfs", constants={**_DDS, "n": 3}),
-    **{
-        f"random {seed}": functools.partial(random_model, seed, types=20, rarity=0.003)
-        for seed in range(2, 7)
-    },
-    "three queues": CASES["three-mttf"].model,
+    "nakayama_example1": lambda: rare.load("nakayama_example1", constants={"eps": 1e-3}),
+    "common_cause": lambda: rare.load("common_cause", constants={"miss": 1e-6}),
+    "4 dependent types": lambda: random_model(2),
+    "12 dependent types": lambda: random_model(1, types=12, rarity=0.02),
+    "20 dependent types": lambda: random_model(2, types=20, rarity=0.003),
     "two queues": CASES["tandem-close-rates"].model,
 }
 
