@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -127,13 +127,12 @@ class Program:
         )
 
     @functools.cached_property
-    def _run(self) -> Callable[[np.ndarray], np.ndarray]:
-        if is_irregular(self.code):
-            return Pooled(self.code, self.coefficients)
-        return functools.partial(self.code.run, np, coefficients=self.coefficients)
+    def _pooled(self) -> Pooled | None:
+        return Pooled(self.code, self.coefficients) if is_irregular(self.code) else None
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         """Evaluate with NumPy on states of shape (variables, count), giving (outputs, count)."""
         # Both branches of a conditional are computed, and the unused one may divide by zero.
         with np.errstate(all="ignore"):
-            return self._run(states.astype(np.int32, copy=False))
+            states, pooled = states.astype(np.int32, copy=False), self._pooled
+            return pooled(states) if pooled else self.code.run(np, states, self.coefficients)
