@@ -16,6 +16,7 @@ _SCOUTING = 30  # dimensions, in a search for swings
 _SEEN = 40.0  # radians until the horizon, which the projection itself follows
 _FADED = 25.0  # a decay exponent past which a mode is gone
 _SCALES_APART = 8
+_ROUNDING = 3e-10  # relative; both shifts can share it, so their disagreement does not show it
 
 
 def projected(problem: Problem) -> Bounds:
@@ -32,7 +33,7 @@ def projected(problem: Problem) -> Bounds:
     unsure = ~(error < 1e-3 * np.abs(first))
     most = problem.most()
     low, high = np.where(unsure, 0.0, first - error), np.where(unsure, most, first + error)
-    return Bounds(np.clip(np.nan_to_num(first), low, high), low, high).widened(1e-10)
+    return Bounds(np.clip(np.nan_to_num(first), low, high), low, high).widened(_ROUNDING)
 
 
 def _rings(problem: Problem) -> bool:

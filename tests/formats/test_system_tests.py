@@ -169,6 +169,13 @@ def test_spells_that_touch_do_not_overlap():
     assert found == close(faulty(1e-9, 300 + 300))
 
 
+@pytest.mark.parametrize(("duration", "touch"), [(50, True), (49, False)])
+def test_a_result_says_where_spells_touch(duration, touch):
+    plan = f"maintenance = {{ every = 100, duration = {duration}, first = 0, stagger = true }}"
+    result = rare.solve(system(PAIR + plan), rare.Unreliability(300))
+    assert any("spells that touch" in line for line in result.assumptions) == touch
+
+
 def test_maintenance_can_renew_a_life():
     model = system("""
         labels.worn = "failed(pump) >= 1"

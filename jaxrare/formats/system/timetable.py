@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
+from fractions import Fraction
 
 from jaxrare.errors import Place
 from jaxrare.formats.system.banks import At, Slot
 from jaxrare.formats.system.copies import Copies
+from jaxrare.formats.system.document import Key
 from jaxrare.formats.system.items import Environment, Group, Part, Schedule
 from jaxrare.formats.system.reader import fixed_delay
 from jaxrare.model import expr
+from jaxrare.model.arithmetic import evaluate_constants
 from jaxrare.model.expr import Expr
 from jaxrare.model.model import Event
 
@@ -42,6 +46,7 @@ class Timetable:
     def __init__(self, copies: Copies) -> None:
         self.copies, self.inventory = copies, copies.inventory
         self._calendars: dict[tuple[Expr, Expr, Expr | None], Calendar] = {}
+        self._spells: dict[tuple[Expr, Expr, Expr], Key] = {}
         self.others: list[Event] = []
         self.under_way, self._phase = expr.TRUE, expr.ZERO
         table = self.inventory.table
@@ -115,6 +120,8 @@ class Timetable:
             self.copies.budget.spend(30, place)
             made = self._dates(every, first, duration, title, place)
             self._calendars[every, first, duration] = made
+            if duration is not None:
+                self._spells[every, first, duration] = schedule.key
         return self._calendars[every, first, duration]
 
     def _dates(
@@ -172,10 +179,26 @@ class Timetable:
         self.inventory.assume("a reserve is full again as soon as it is not needed", group.key)
         return flag >= 1
 
+    def _say_where_spells_touch(self) -> None:
+        """The system is up for an instant between the two, which only a frequency shows."""
+        starts, ends = defaultdict(list), defaultdict(list)
+        for dates, key in self._spells.items():
+            numbers = evaluate_constants(dates, self.inventory.values.parameters)
+            every, first, duration = (Fraction(float(n)).limit_denominator(10**6) for n in numbers)
+            starts[every].append(first)
+            ends[every].append((first + duration, key))
+        for one, other in itertools.product(filter(None, starts), repeat=2):
+            beat = one / (one / other).numerator  # both periods are multiples of it
+            begun = {date % beat for date in starts[one]}
+            for key in (key for date, key in ends[other] if date % beat in begun):
+                words = "an outage through two spells that touch counts as two in a frequency"
+                self.inventory.assume(words, key)
+
     def events(
         self, reveal: Callable[[Mapping[Slot, Slot | None]], dict[str, Expr]]
     ) -> Iterator[Event]:
         """Where dates coincide, spells end before others start, so that they never overlap."""
+        self._say_where_spells_touch()
         for calendar in self._calendars.values():
             found = reveal(calendar.reveals)
             yield from (
