@@ -96,7 +96,7 @@ def couplings_of(seed: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--plants", type=int, default=8)
+    parser.add_argument("--plants", type=int, default=6)
     print("| Parts | Couplings | Measure | Route | Status | Over crude | In standard errors |")
     print("|---|---|---|---|---|---|---|")
     for seed in range(parser.parse_args().plants):
